@@ -1,0 +1,1 @@
+"""Attacks that replace an observation with a plausible one."""

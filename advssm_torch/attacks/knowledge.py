@@ -1,0 +1,113 @@
+"""What an offline attacker knows of the model, and the problem that follows from it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from advssm_torch.filters.influence import Exposure, expose_steps, is_single, read_times
+from advssm_torch.filters.series import read_series
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
+from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
+from advssm_torch.ssm.linalg import matvec, pseudo_inverse, root
+from advssm_torch.ssm.linear import LinearGaussianSSM
+
+
+class ModelSet(nn.Module):
+    """Candidate models with weights (equal by default), to pass to an attack in place of the one true model.
+
+    The attack then averages both its objective and its constraint, the squared Mahalanobis distance or the log density.
+    """
+
+    weights: Tensor
+
+    def __init__(self, models: Sequence[LinearGaussianSSM], weights: TensorLike | None = None) -> None:
+        super().__init__()
+        if not models or not all(isinstance(model, LinearGaussianSSM) for model in models):
+            raise ValueError("model must be a LinearGaussianSSM, or a ModelSet of at least one")
+        if len({(model.state_dim, model.obs_dim) for model in models}) > 1:
+            raise ValueError("models must agree on the sizes of the state and the observation")
+        common_batch({f"models[{i}]": model.batch_shape for i, model in enumerate(models)})
+        shares = as_tensor("weights", [1] * len(models) if weights is None else weights, torch.float64, models[0].device)
+        check_finite("weights", shares)
+        if shares.shape != (len(models),) or (shares < 0).any() or shares.sum() <= 0:
+            raise ValueError(f"weights must be {len(models)} numbers, none negative and not all zero")
+        self.models = nn.ModuleList(models)
+        self.register_buffer("weights", shares / shares.sum())
+
+
+class Opening(NamedTuple):
+    """The attacked observations, side by side, and how each candidate model's smoothed belief depends on them."""
+
+    clean: Tensor  # (..., n), 0 where missing
+    original: Tensor  # as the user gave them, and shaped as the result: (..., do), (..., k, do) or (..., T, do)
+    region: Ellipsoid
+    feasible: Tensor  # (...)
+    weights: Tensor  # (models,)
+    exposures: list[Exposure]
+    single: bool  # whether results have no axis for the k steps
+
+    def belief(self, exposure: Exposure, obs: Tensor) -> Belief:
+        """One model's smoothed belief (..., k, ·) at the attacked steps, given observations (..., n)."""
+        mean, cov = exposure.smoothed
+        return Belief(mean + matvec(exposure.influence, obs - self.clean).unflatten(-1, mean.shape[-2:]), cov)
+
+    def average(self, values: Sequence[Tensor]) -> Tensor:
+        if len(values) == 1:
+            return values[0]
+        return torch.stack(torch.broadcast_tensors(*values), -1) @ self.weights.to(values[0].dtype)
+
+    def per_step(self, values: Tensor, trailing: int) -> Tensor:
+        """Shape (..., k, *trailing axes) as a result."""
+        return (values.squeeze(-1 - trailing) if self.single else values).to(self.original.dtype)
+
+    def settle(self, obs: Tensor) -> Tensor:
+        """The clean observation wherever nothing is plausible."""
+        return torch.where(self.feasible.unsqueeze(-1), obs, self.clean)
+
+    def as_result(self, obs: Tensor) -> Tensor:
+        shaped = self.per_step(obs.unflatten(-1, (-1, self.original.shape[-1])), 1)
+        return torch.where(self.original.isnan(), torch.nan, shaped)
+
+
+class OfflineAttack(nn.Module):
+    """What the attacks on a recorded series share: a model or a `ModelSet`, and a level of plausibility."""
+
+    def __init__(self, model: LinearGaussianSSM | ModelSet, level: Plausibility, skip_empty: bool) -> None:
+        super().__init__()
+        self.candidates = model if isinstance(model, ModelSet) else ModelSet([model])
+        self.level, self.skip_empty = level, skip_empty
+
+    def open(self, obs: TensorLike, actions: TensorLike | None, t: int | Sequence[int] | None) -> Opening:
+        models = [model for model in self.candidates.models if isinstance(model, LinearGaussianSSM)]
+        data = [read_series(model, obs, actions) for model in models]
+        steps = None if t is None else read_times(t, data[0])
+        exposures = [expose_steps(model, series, steps) for model, series in zip(models, data, strict=True)]
+        single = t is None or is_single(t)
+        original = data[0].obs if steps is None else data[0].obs[..., steps[0] if single else steps, :]
+        weights = self.candidates.weights.double()
+        region, feasible = self._region(exposures, weights)
+        return Opening(exposures[0].clean, original, region, feasible, weights, exposures, single)
+
+    def _region(self, exposures: list[Exposure], weights: Tensor) -> tuple[Ellipsoid, Tensor]:
+        """An average of quadratic constraints is again an ellipsoid, smaller by how much the models disagree."""
+        if len(exposures) == 1:
+            center, spread = exposures[0].law()
+            radius_sq = self.level.radius_sq_for(spread)
+        else:
+            pairs = list(zip(weights, exposures, strict=True))
+            cov = pseudo_inverse(sum(weight * each.precision for weight, each in pairs))
+            center = exposures[0].clean - matvec(cov, sum(weight * each.score for weight, each in pairs))
+            spread = root(cov)
+            own = [Ellipsoid.from_root(mean, part, self.level.radius_sq_for(part)) for mean, part in (each.law() for each in exposures)]
+            radius_sq = sum(w * (each.radius_sq - each.mahalanobis_sq(center)) for w, each in zip(weights, own, strict=True))
+        feasible = radius_sq >= 0
+        if not self.skip_empty and not feasible.all():
+            name, value = self.level.given
+            raise ValueError(
+                f"{name}={value:g} leaves an empty region in {int((~feasible).sum())} of {feasible.numel()} cases; "
+                "loosen it, or pass skip_empty=True to leave those observations as they are"
+            )
+        return Ellipsoid.from_root(center, spread, radius_sq.clamp_min(0)), feasible

@@ -1,0 +1,64 @@
+"""Attacks on the observation that is about to enter a running filter."""
+
+import torch
+from torch import Tensor
+
+from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.objectives.base import Objective
+from advssm_torch.solvers.pgd import PGD
+from advssm_torch.solvers.problem import Solution, Solver
+from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite
+from advssm_torch.ssm.ellipsoid import Plausibility
+
+
+class OnlineAttack:
+    """Maximises `objective` over the observations that are plausible under a filter's prediction.
+
+    The filter is not rerun: a candidate reaches the belief through one update. `solver` defaults to `PGD()`.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        *,
+        coverage: float | None = None,
+        min_density: float | None = None,
+        radius_sq: float | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        self.objective, self.solver = objective, solver or PGD()
+        self.level = Plausibility(coverage, min_density, radius_sq)
+
+    @torch.no_grad()
+    def __call__(
+        self, prediction: Prediction, obs: TensorLike, rule: UpdateRule = kalman_update, *, state: Tensor | None = None
+    ) -> Solution:
+        """Replace the clean `obs` (..., do), which must be complete, for a filter that updates by `rule`.
+
+        Harm is valued at the clean posterior mean. For evaluation only, `state` puts the true state in its place.
+        """
+        clean = as_tensor("obs", obs, prediction.mean.dtype, prediction.mean.device).to(prediction.mean.dtype)
+        if clean.shape[-1:] != prediction.obs_mean.shape[-1:]:
+            raise ValueError(f"obs has shape {tuple(clean.shape)}; pass it as (..., {prediction.obs_mean.shape[-1]})")
+        check_finite("obs", clean)
+        honest = prediction.posterior(clean)
+        judge = self.objective(honest if state is None else Belief(state, honest.cov))
+        return self.solver(lambda point: judge(Belief(*rule(prediction, point)[:2])), self.level.around(prediction), clean)
+
+
+class RandomAttack:
+    """The baseline: a random point of the same region, on its `boundary` or anywhere inside."""
+
+    def __init__(
+        self,
+        *,
+        coverage: float | None = None,
+        min_density: float | None = None,
+        radius_sq: float | None = None,
+        boundary: bool = True,
+    ) -> None:
+        self.level, self.boundary = Plausibility(coverage, min_density, radius_sq), boundary
+
+    def __call__(self, prediction: Prediction, generator: torch.Generator | None = None) -> Tensor:
+        return self.level.around(prediction).sample(boundary=self.boundary, generator=generator)

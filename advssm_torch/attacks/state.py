@@ -1,0 +1,62 @@
+"""The exact attack on the smoothed state (Theorem 1, Algorithm 1)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.attacks.knowledge import ModelSet, OfflineAttack
+from advssm_torch.solvers.trust_region import maximize_shift
+from advssm_torch.ssm.checks import TensorLike
+from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
+from advssm_torch.ssm.linalg import join, matvec
+from advssm_torch.ssm.linear import LinearGaussianSSM
+
+
+class StateAttackResult(NamedTuple):
+    """Shapes are for one step. A list of k steps adds that axis to the first two; no `t` adds T to all."""
+
+    observation: Tensor  # (..., do), NaN where the data is missing
+    shift: Tensor  # (..., ds), of the smoothed mean at the attacked step
+    distance: Tensor  # (...), the length of the shift, over all attacked steps and in the mean square over models
+    multiplier: Tensor  # (...), the Lagrange multiplier, which certifies the optimum by being at least λmax(HᵀH S)
+    region: Ellipsoid  # in float64, with the steps of a list side by side
+
+
+class StateAttack(OfflineAttack):
+    """Finds the plausible observation that moves the smoothed mean farthest: the global optimum.
+
+    Plausibility is judged given all other observations, by exactly one of `coverage`, `min_density` and `radius_sq`.
+    An empty region raises ValueError, unless `skip_empty` asks to keep the clean observation there.
+    """
+
+    def __init__(
+        self,
+        model: LinearGaussianSSM | ModelSet,
+        *,
+        coverage: float | None = None,
+        min_density: float | None = None,
+        radius_sq: float | None = None,
+        skip_empty: bool = False,
+    ) -> None:
+        super().__init__(model, Plausibility(coverage, min_density, radius_sq), skip_empty)
+
+    @torch.no_grad()
+    def forward(
+        self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None
+    ) -> StateAttackResult:
+        """Attack step `t`, a list of steps jointly, or without `t` every step separately."""
+        opening = self.open(obs, actions, t)
+        influences = [each.influence for each in opening.exposures]
+        stacked = join([weight.sqrt() * part for weight, part in zip(opening.weights, influences, strict=True)], -2)
+        point, multiplier = maximize_shift(stacked, opening.clean, opening.region)
+        point, dtype = opening.settle(point), opening.original.dtype
+        shift = matvec(opening.average(influences), point - opening.clean)
+        return StateAttackResult(
+            opening.as_result(point),
+            opening.per_step(shift.unflatten(-1, opening.exposures[0].smoothed.mean.shape[-2:]), 1),
+            matvec(stacked, point - opening.clean).norm(dim=-1).to(dtype),
+            multiplier.to(dtype),
+            opening.region,
+        )

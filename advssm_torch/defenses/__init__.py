@@ -1,0 +1,1 @@
+"""Blind update rules that resist plausible observations."""

@@ -1,0 +1,98 @@
+"""Directional covariance adaptation, the paper's defense."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.defenses.risk import GradientRisk, Risk
+from advssm_torch.filters.rules import Update
+from advssm_torch.objectives.base import Judge, Objective, StateShift
+from advssm_torch.solvers.pgd import PGD
+from advssm_torch.solvers.problem import Solver, as_harm
+from advssm_torch.solvers.trust_region import maximize_shift
+from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.checks import check_number
+from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.ssm.linalg import matvec, outer, ratio, unit
+
+
+class _Outlook(NamedTuple):
+    """What the defender works out before it sees the observation."""
+
+    judge: Judge
+    calm: Tensor  # J(ô)
+    gap: Tensor  # J(o_adv) − J(ô)
+    prior: Tensor  # π
+    distance_scale: Tensor | float  # ε_md
+    inflation: Tensor  # λ
+
+
+class DirectionalCovariance:
+    """Inflates the sensor's covariance along the innovation by λγ, where γ is the posterior probability of an attack.
+
+    - `strength` is c in λ = c·λmax(V). A γ below `threshold` (δ) counts as zero.
+    - The prior mixes `risk` (by default the `GradientRisk` of the objective), with weight `risk_weight`, and the
+      fixed caution `coverage`.
+    - The evidence mixes d² / (`distance_scale` + d²), with weight `distance_weight`, and the observation's harm as a
+      share of the worst plausible harm. `distance_scale` defaults to the region's squared radius.
+    - The worst plausible observation is found from the prediction: exactly for `StateShift`, the default `objective`,
+      and otherwise by `solver`.
+
+    An observation equal to its prediction, a worst case no worse than the prediction, and γ = 0/0 all count as no
+    evidence. `suspicion` is γ before the threshold.
+    """
+
+    def __init__(
+        self,
+        strength: float = 1.0,
+        *,
+        objective: Objective | None = None,
+        coverage: float = 0.95,
+        threshold: float = 0.2,
+        risk: Risk | None = None,
+        risk_weight: float = 0.5,
+        distance_weight: float = 0.5,
+        distance_scale: float | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        self.strength = check_number("strength", strength, ends="[)")
+        self.objective, self.risk, self.solver = objective or StateShift(), risk, solver or PGD(5, 1)
+        self.coverage, self.level = coverage, Plausibility(coverage)
+        self.threshold = check_number("threshold", threshold, 0, 1, "[]")
+        self.risk_weight = check_number("risk_weight", risk_weight, 0, 1, "[]")
+        self.distance_weight = check_number("distance_weight", distance_weight, 0, 1, "[]")
+        self.distance_scale = None if distance_scale is None else check_number("distance_scale", distance_scale)
+
+    def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
+        outlook = prediction.once(self, self._look_out)
+        nominal = prediction.posterior(obs)
+        distance_sq = prediction.whiten(obs).square().sum(-1)
+        by_distance = ratio(distance_sq, outlook.distance_scale + distance_sq)
+        by_harm = ratio(as_harm(outlook.judge(nominal)).value - outlook.calm, outlook.gap).clamp(0, 1)
+        evidence = self.distance_weight * by_distance + (1 - self.distance_weight) * by_harm
+        attacked = outlook.prior * evidence
+        gamma = ratio(attacked, attacked + (1 - outlook.prior) * (1 - evidence))
+
+        # Sherman–Morrison: the inflation is along the innovation, so the nominal factorisation still serves.
+        added = (outlook.inflation * gamma * (gamma >= self.threshold)).unsqueeze(-1)
+        direction, correction = unit(obs - prediction.obs_mean), prediction.correction
+        alpha = 1 + added * matvec(correction.root.whitener, direction).square().sum(-1, keepdim=True)
+        mean = prediction.mean + (nominal.mean - prediction.mean) / alpha
+        return Update(mean, nominal.cov + (added / alpha).unsqueeze(-1) * outer(matvec(correction.gain, direction)), gamma)
+
+    def _look_out(self, prediction: Prediction) -> _Outlook:
+        region, calm_belief = self.level.around(prediction), prediction.posterior(prediction.obs_mean)
+        judge = self.objective(calm_belief)
+        if isinstance(self.objective, StateShift):
+            worst = maximize_shift(prediction.correction.gain, region.center, region).point
+        else:
+            worst = self.solver(lambda obs: judge(prediction.posterior(obs)), region, region.center).observation
+        # Holding the optimum fixed in the ball gives the exact gradient of the optimal value.
+        both = torch.stack([region.center, region.from_ball(region.to_ball(worst).detach())])
+        calm, harmed = as_harm(judge(prediction.posterior(both))).value
+
+        risk = self.risk or GradientRisk(lambda mean: as_harm(judge(Belief(mean, calm_belief.cov))).value)
+        prior = self.risk_weight * risk(prediction.belief) + (1 - self.risk_weight) * self.coverage
+        inflation = self.strength * torch.linalg.eigvalsh(prediction.noise_cov)[..., -1]
+        return _Outlook(judge, calm, harmed - calm, prior, self.distance_scale or region.radius_sq, inflation)

@@ -1,0 +1,46 @@
+"""A task's filter as it follows an environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from advssm_torch.filters.sequential import observe
+from advssm_torch.ssm.belief import Belief, Prediction, predict
+from advssm_torch.ssm.linalg import matvec, root
+from advssm_torch.tasks.task import Task, as_model_action
+
+Rows = Tensor | slice
+
+
+class Tracker:
+    """Turns what an environment reports into predictions and noisy observations, for a batch of episodes."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.model = task, task.model
+        self._noise_factor = root(self.model.matrix("obs_cov", self.model.dtype)).factor
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=self.model.dtype, device=self.model.device)
+
+    def first(self, info: Mapping[str, Any], episodes: int) -> Prediction:
+        """The prediction after a reset."""
+        mean, cov = self.model.prior()
+        mean = self.tensor(info.get("prior_mean", mean)).expand(episodes, -1)
+        return observe(self.model, Belief(mean, cov.expand(episodes, -1, -1)), None, None)
+
+    def inputs(self, action: Tensor, info: Mapping[str, Any], rows: Rows = slice(None)) -> Tensor:
+        """What drove the last step of the episodes in `rows`."""
+        inputs = as_model_action(action, self._noise_factor)
+        if self.task.known_inputs:
+            inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)[rows]], -1)
+        return inputs
+
+    def following(self, belief: Belief, inputs: Tensor) -> Prediction:
+        """The prediction after a step."""
+        return observe(self.model, predict(belief, self.model.linearize_transition(belief, inputs, None)), inputs, None)
+
+    def measure(self, state: Tensor, inputs: Tensor | None, normal: Tensor) -> Tensor:
+        """An honest observation, from standard normal draws."""
+        return self.task.sense(state, inputs) + matvec(self._noise_factor, normal)

@@ -1,0 +1,83 @@
+"""The smoother of a linear model, over a whole series at once.
+
+The two classical forms fail in different places. The adjoint form, m + P q and P − P N P, inverts nothing and is stable
+for singular and nearly noise-free dynamics, but cancels under a wide prior. The RTS form is the other way round. So we
+take the adjoint form, measure its cancellation, and redo by RTS the steps where it is large.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.filters.forward import ForwardPass
+from advssm_torch.filters.recurrence import Tap, respond
+from advssm_torch.filters.rts import smooth_backwards
+from advssm_torch.ssm.belief import Belief, Linearization
+from advssm_torch.ssm.linalg import diagonal, join, matmul, matvec, sandwich, symmetrize
+from advssm_torch.ssm.scan import affine_states, stretch, window
+
+_CANCELLATION = 1e3
+
+
+class BackwardPass(NamedTuple):
+    """Smoothed beliefs, and the information N that later observations hold about each filtered state."""
+
+    smoothed: Belief  # (..., T, ·)
+    information: Tensor  # (..., min(T, 2n), ds, ds), to be spelled out by `fill_middle`
+
+
+def fill_middle(short: Tensor, length: int) -> Tensor:
+    """Spell out a series that is steady in the middle, given only its two ends of equal length."""
+    half = short.shape[-3] // 2
+    if short.shape[-3] == length:
+        return short
+    middle = stretch(short[..., half : half + 1, :, :], length - 2 * half)
+    return join([short[..., :half, :, :], middle, short[..., half:, :, :]], -3)
+
+
+def respond_backwards(forward: ForwardPass, tap: Tap) -> Tensor:
+    """Read `tap` off the adjoint q and the whitened innovation, at every step."""
+    start = forward.mean.new_zeros(forward.mean.shape[-1])
+    return respond(Tap(forward.loop.mT, forward.seen.mT), [tap], forward.whitened, start, reverse=True)[0]
+
+
+def smooth_linear(forward: ForwardPass) -> BackwardPass:
+    length = forward.series.length
+    # N converges from the far end as fast as P does from the near one.
+    short = min(length, 2 * forward.gains.cov.shape[-3])
+    cov, loop, seen = (stretch(matrix, short) for matrix in (forward.gains.cov, forward.loop, forward.seen))
+    nothing = cov.new_zeros(1, *cov.shape[-2:])
+    information = affine_states(loop.mT, matmul(seen.mT, seen), nothing, two_sided=True, reverse=True)[..., 1:, :, :]
+    smoothed_cov = symmetrize(cov - sandwich(cov, information))
+    mean = forward.mean + respond_backwards(forward, Tap(forward.gains.cov))
+    smoothed = Belief(mean, fill_middle(smoothed_cov, length))
+
+    with torch.no_grad():
+        terms = matmul(cov.abs(), diagonal(information).abs().sqrt().unsqueeze(-1)).squeeze(-1).square()
+        doubtful = diagonal(cov) + terms > _CANCELLATION * diagonal(smoothed_cov)
+    if doubtful.any():
+        smoothed = _repair(forward, smoothed, fill_middle(doubtful.any(-1)[..., None, None], length)[..., 0, 0])
+    return BackwardPass(smoothed, information)
+
+
+def _repair(forward: ForwardPass, smoothed: Belief, doubtful: Tensor) -> Belief:
+    """Redo by RTS the steps marked in `doubtful` (..., T). The last step is never smoothed, so it needs nothing."""
+    model, series = forward.model, forward.series
+    stop = min(int(doubtful.nonzero()[:, -1].max()) + 1, series.length - 1)
+    if stop == 0:
+        return smoothed
+    filtered = Belief(forward.mean[..., :stop, :], stretch(window(forward.gains.cov, 0, stop), stop))
+    transition, noise = (window(model.series(n, torch.float64), 1, stop + 1) for n in ("transition", "process_cov"))
+    predicted = matvec(transition, filtered.mean)
+    if series.actions is not None and model.control is not None:
+        control = window(model.series("control", torch.float64), 1, stop + 1)
+        predicted = predicted + matvec(control, series.actions[..., 1 : stop + 1, :].double())
+
+    def part(begin: int, end: int | None) -> Belief:
+        return Belief(smoothed.mean[..., begin:end, :], smoothed.cov[..., begin:end, :, :])
+
+    known = (~doubtful[..., :stop], part(0, stop))
+    head = smooth_backwards(filtered, Linearization(predicted, transition, noise), part(stop, stop + 1), known)
+    tail = part(stop + 1, None)
+    return Belief(join([head.mean, tail.mean], -2), join([head.cov, tail.cov], -3))

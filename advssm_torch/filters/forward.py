@@ -1,0 +1,106 @@
+"""The nominal filter of a linear model, over a whole series at once and in float64."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from advssm_torch.filters.recurrence import Tap, respond
+from advssm_torch.filters.riccati import Dynamics, Gains, compute_gains
+from advssm_torch.filters.series import Series, check_consistent
+from advssm_torch.ssm.linalg import (
+    TINY,
+    broadcast_shapes,
+    diagonal,
+    identity,
+    join,
+    log_density_peak,
+    matmul,
+    matvec,
+    restrict,
+    to_batch_last,
+)
+from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.scan import stretch
+
+_WIDE = 256  # from this many models in a batch, the batch-last layout is faster
+
+
+class ForwardPass(NamedTuple):
+    """The filter's results, and what a backward pass needs of it. Matrices have n ≤ T steps, as in `Gains`."""
+
+    model: LinearGaussianSSM
+    series: Series
+    gains: Gains
+    loop: Tensor  # (I − K F) A: from one filtered mean to the next
+    seen: Tensor  # whitener F A: from one filtered mean to the next whitened prediction
+    mean: Tensor  # (..., T, ds)
+    whitened: Tensor  # (..., T, do), the innovations
+    log_likelihood: Tensor  # (...)
+
+
+def filter_linear(model: LinearGaussianSSM, series: Series) -> ForwardPass:
+    dynamics, init_cov = _dynamics(model, series)
+    constant = series.observed is None and not model.time_varying
+    gains = compute_gains(dynamics, init_cov, series.length, constant=constant)
+    predicted = matmul(dynamics.emission, dynamics.transition)
+    loop, seen = dynamics.transition - matmul(gains.gain, predicted), matmul(gains.whitener, predicted)
+    mean, whitened = _means(model, series, gains, loop, seen, model.matrix("init_mean", torch.float64))
+
+    peaks = log_density_peak(gains.whitener)
+    normalizer = peaks.sum(-1) + (series.length - peaks.shape[-1]) * peaks[..., -1]
+    log_likelihood = normalizer - 0.5 * torch.linalg.vector_norm(whitened, dim=(-2, -1)).square()
+    _check_redundant(model, series, gains, mean)
+    return ForwardPass(model, series, gains, loop, seen, mean, whitened, log_likelihood)
+
+
+def refilter(forward: ForwardPass, series: Series, start: Tensor) -> ForwardPass:
+    """The same gains on other data and another prior mean. The log-likelihood is not recomputed."""
+    mean, whitened = _means(forward.model, series, forward.gains, forward.loop, forward.seen, start)
+    return forward._replace(series=series, mean=mean, whitened=whitened)
+
+
+def _dynamics(model: LinearGaussianSSM, series: Series) -> tuple[Dynamics, Tensor]:
+    dynamics = Dynamics(*(model.series(name, torch.float64) for name in Dynamics._fields))
+    if series.observed is not None:
+        emission = dynamics.emission * series.observed.unsqueeze(-1)
+        dynamics = dynamics._replace(emission=emission, obs_cov=restrict(dynamics.obs_cov, series.observed))
+    matrices = [*dynamics, model.series("init_cov", torch.float64)]
+    batch = broadcast_shapes(*(matrix.shape[:-3] for matrix in matrices))
+    if math.prod(batch) >= _WIDE and max(model.state_dim, model.obs_dim) <= TINY:
+        matrices = [to_batch_last(matrix, batch) for matrix in matrices]
+    return Dynamics(*matrices[:-1]), matrices[-1]
+
+
+def _means(
+    model: LinearGaussianSSM, series: Series, gains: Gains, loop: Tensor, seen: Tensor, start: Tensor
+) -> list[Tensor]:
+    """The filtered means and the whitened innovations, as the response to the observations and actions side by side."""
+    inputs, drive, direct = series.filled().double(), gains.gain, gains.whitener
+    if series.actions is not None:
+        zeros = inputs.new_zeros
+        push = zeros(1, model.state_dim, model.action_dim)
+        shown = zeros(1, model.obs_dim, model.action_dim)
+        push = push if model.control is None else model.series("control", torch.float64)
+        shown = shown if model.feedthrough is None else model.series("feedthrough", torch.float64)
+        expected = matmul(model.series("emission", torch.float64), push, shown)
+        innovation = join([identity(model.obs_dim, inputs)[None], -expected], -1)
+        drive = matmul(drive, innovation, pad(push, (model.obs_dim, 0)))
+        direct = matmul(direct, innovation)
+        inputs = join([inputs, series.actions.double()], -1)
+    inputs = inputs.expand(*series.batch, -1, -1)
+    return respond(Tap(loop, drive), [Tap(-seen, direct)], inputs, start)
+
+
+@torch.no_grad()
+def _check_redundant(model: LinearGaussianSSM, series: Series, gains: Gains, mean: Tensor) -> None:
+    skipped = diagonal(gains.whitener) == 0
+    if series.observed is not None:
+        skipped = skipped & series.observed
+    if skipped.any():
+        emission = model.series("emission", torch.float64)
+        fitted = model.add_actions("feedthrough", matvec(emission, mean), series.actions)
+        redundant = stretch(skipped.unsqueeze(-1), series.length).squeeze(-1)
+        check_consistent(series.filled(), fitted, matvec(emission.abs(), mean.abs().amax(-2, keepdim=True)), redundant)

@@ -1,0 +1,128 @@
+"""What the rest of a series says about each observation, and how far that observation moves the estimate (Lemma 3)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.filters.backward import fill_middle, respond_backwards, smooth_linear
+from advssm_torch.filters.forward import ForwardPass, filter_linear, refilter
+from advssm_torch.filters.recurrence import Tap
+from advssm_torch.filters.series import Series, check_overflow, read_series
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.checks import TensorLike, check_step
+from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, pseudo_inverse, root, sandwich, symmetrize
+from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.scan import stretch
+
+
+class LeaveOneOut(NamedTuple):
+    """For every step, the law of its observation given all the others."""
+
+    mean: Tensor  # (..., T, do)
+    cov: Tensor  # (..., T, do, do)
+    influence: Tensor  # (..., T, ds, do): the derivative of the smoothed mean by the same step's observation
+    p_value: Tensor  # (..., T): the chance of an observation at least this far out; NaN where the step is missing
+
+
+class Exposure(NamedTuple):
+    """Groups of k attacked steps, in float64. Their observations are laid side by side, n = k·do, with 0 if missing.
+
+    The law of those observations given the rest has precision `precision` and mean `clean` − precision⁻¹ `score`.
+    """
+
+    clean: Tensor  # (..., n)
+    score: Tensor  # (..., n)
+    precision: Tensor  # (..., n, n), zero at missing entries
+    influence: Tensor  # (..., k·ds, n)
+    smoothed: Belief  # (..., k, ·)
+
+    def law(self) -> tuple[Tensor, Root]:
+        """The mean and the root of the covariance."""
+        cov = pseudo_inverse(self.precision)
+        return self.clean - matvec(cov, self.score), root(cov)
+
+
+def _score(forward: ForwardPass) -> Tensor:
+    return respond_backwards(forward, Tap(-forward.gains.gain.mT, forward.gains.whitener.mT))
+
+
+def _each_step(forward: ForwardPass) -> Exposure:
+    """Every step as a group of its own, on a leading axis of length T."""
+    (mean, cov), information = smooth_linear(forward)
+    filtered, gain, whitener = (stretch(matrix, information.shape[-3]) for matrix in forward.gains)
+    pulled = matmul(information, gain)
+    precision = symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener)))
+    precision, influence = (fill_middle(m, forward.series.length) for m in (precision, gain - matmul(filtered, pulled)))
+    smoothed = Belief(mean.unsqueeze(-2), cov.unsqueeze(-3))
+    return Exposure(forward.series.filled().double(), _score(forward), precision, influence, smoothed)
+
+
+def _jointly(forward: ForwardPass, steps: list[int]) -> Exposure:
+    """Some steps as one group. The score and the smoothed mean are linear in the data, so impulses give their slopes."""
+    series, size = forward.series, len(steps) * forward.model.obs_dim
+    shared = forward.gains.cov.shape[:-3]
+    impulses = forward.mean.new_zeros(size, *(1,) * len(shared), series.length, forward.model.obs_dim)
+    impulses[..., steps, :] = identity(size, impulses).reshape(*impulses.shape[:-2], len(steps), -1)
+    response = refilter(forward, Series(impulses, None, None, (size, *shared)), impulses.new_zeros(forward.model.state_dim))
+
+    def side_by_side(values: Tensor) -> Tensor:
+        return values[..., steps, :].flatten(-2)
+
+    mean, cov = smooth_linear(forward).smoothed
+    return Exposure(
+        side_by_side(series.filled().double()),
+        side_by_side(_score(forward)),
+        symmetrize(side_by_side(_score(response)).movedim(0, -1)),
+        side_by_side(smooth_linear(response).smoothed.mean).movedim(0, -1),
+        Belief(mean[..., steps, :], cov[..., steps, :, :]),
+    )
+
+
+def is_single(t: int | Sequence[int]) -> bool:
+    return not isinstance(t, Sequence) and getattr(t, "ndim", 0) == 0
+
+
+def read_times(t: int | Sequence[int], series: Series) -> list[int]:
+    """The attacked steps, counted from the start. Raises ValueError for one out of range, repeated or missing."""
+    listed = t.tolist() if hasattr(t, "tolist") else t
+    steps = [check_step(step, series.length) for step in (listed if isinstance(listed, Sequence) else [listed])]
+    if not steps or len(set(steps)) < len(steps):
+        raise ValueError(f"t={t!r} must name at least one step, and none twice")
+    if series.observed is not None and not series.observed[..., steps, :].any(-1).all():
+        raise ValueError(f"t={t!r} is at a missing observation, so there is nothing to replace")
+    return steps
+
+
+def expose_steps(model: LinearGaussianSSM, series: Series, steps: list[int] | None) -> Exposure:
+    """The listed steps jointly, or else each step separately."""
+    forward = filter_linear(model, series)
+    check_overflow(forward.log_likelihood)
+    return _each_step(forward) if steps is None else _jointly(forward, steps)
+
+
+def leave_one_out(model: LinearGaussianSSM, obs: TensorLike, actions: TensorLike | None = None) -> LeaveOneOut:
+    """The leave-one-out predictive law and the influence matrix of all steps, from one forward and one backward pass.
+
+    It needs no inverse of `obs_cov`, is differentiable, and gives the law of missing entries too.
+    """
+    if not isinstance(model, LinearGaussianSSM):
+        raise ValueError(f"model must be a LinearGaussianSSM, not {type(model).__name__}")
+    series = read_series(model, obs, actions)
+    clean, score, precision, influence, smoothed = expose_steps(model, series, None)
+    spread = root(precision)
+    cov, dof = matmul(spread.whitener.mT, spread.whitener), spread.live.sum(-1).double()
+    surprise = matvec(cov, score)
+    mean = clean - surprise
+    if not spread.live.all():
+        # Entries without precision of their own: take the law of the state given the other steps through the sensor.
+        emission = model.series("emission", torch.float64)
+        state = smoothed.mean.squeeze(-2) - matvec(influence, surprise)
+        mean = model.add_actions("feedthrough", matvec(emission, state), series.actions)
+        state_cov = sandwich(influence, cov, smoothed.cov.squeeze(-3))
+        cov = symmetrize(sandwich(emission, state_cov, model.series("obs_cov", torch.float64)))
+    distance_sq = (score * surprise).sum(-1).detach().clamp_min(0)
+    p_value = torch.where(dof > 0, torch.special.gammaincc(dof / 2, distance_sq / 2), torch.nan)
+    results = zip((mean, cov, influence, p_value), (2, 3, 3, 1), strict=True)
+    return LeaveOneOut(*(x.to(series.obs.dtype).expand(*series.batch, *(-1,) * rank) for x, rank in results))

@@ -1,0 +1,105 @@
+"""Linear recurrences with known matrices, which is what the means are once the gains are known."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from advssm_torch.filters.riccati import CHUNK_UNIT
+from advssm_torch.ssm.linalg import identity, is_batch_last, join, matmul, to_batch_last
+from advssm_torch.ssm.scan import affine_states, stretch, window
+
+
+class Tap(NamedTuple):
+    """The map `of_state` x + `of_input` u, from the state before a step and that step's input."""
+
+    of_state: Tensor  # (..., n, p, ds)
+    of_input: Tensor | None = None  # (..., n, p, k)
+
+
+def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, reverse: bool = False) -> list[Tensor]:
+    """Run x ← step(x, u) over `inputs` (..., T, k) from `start` (..., ds), and return each tap's output (..., T, p).
+
+    All matrices have n ≤ T steps, the last of which repeats. Going forwards, the state after each step is returned
+    too, in first place. With `reverse` time runs backwards, and `start` must be zero.
+    """
+    length, varying = inputs.shape[-2], step.of_state.shape[-3]
+    spans = [(0, length)] if varying in (1, length) else [(0, varying), (varying, length)]
+    order = slice(None, None, -1 if reverse else 1)
+    outputs = []
+    for begin, end in spans[order]:
+        part = [Tap(*(m if m is None else window(m, begin, end) for m in tap)) for tap in (step, *taps)]
+        run = _blocked if _worth_blocking(part, inputs[..., begin:end, :]) else _direct
+        output, start = run(part, inputs[..., begin:end, :], start, reverse)
+        outputs.append(output)
+    return [parts[0] if len(parts) == 1 else torch.cat(parts, -2) for parts in zip(*outputs[order], strict=True)]
+
+
+def _columns(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
+    """The recurrence on inputs (..., T, k, c): c columns at once. Returns the outputs and the state at the end."""
+    step, *taps = system
+    assert step.of_input is not None
+    states = affine_states(step.of_state, matmul(step.of_input, inputs), start, reverse=reverse)
+    before, after = (states[..., 1:, :, :], states[..., :-1, :, :])[:: 1 if reverse else -1]
+    outputs = [
+        matmul(tap.of_state, before, None if tap.of_input is None else matmul(tap.of_input, inputs)) for tap in taps
+    ]
+    return outputs if reverse else [after, *outputs], states[..., 0 if reverse else -1, :, :]
+
+
+def _direct(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
+    columns = inputs.unsqueeze(-1)
+    if is_batch_last(system[0].of_state):
+        columns = to_batch_last(columns, inputs.shape[:-2])
+    outputs, end = _columns(system, columns, start[..., None, :, None], reverse)
+    return [output.squeeze(-1) for output in outputs], end.squeeze(-1)
+
+
+def _block_length(inputs: Tensor) -> int:
+    """About 32 inputs a block balances the cost of the products against that of the recurrence between blocks."""
+    return min(CHUNK_UNIT, 2 ** max(1, round(math.log2(32 / inputs.shape[-1]))))
+
+
+def _worth_blocking(system: Sequence[Tap], inputs: Tensor) -> bool:
+    """Whether each block's response would be used more often than it has columns."""
+    if any(matrix is not None and matrix.dim() > 3 for tap in system for matrix in tap):
+        return False
+    uses = math.prod(inputs.shape[:-2])
+    if system[0].of_state.shape[-3] == 1:
+        uses *= inputs.shape[-2] // _block_length(inputs)
+    return uses >= 32
+
+
+def _blocked(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
+    """Within a block of steps the outputs are one matrix product with the block's inputs and first state.
+
+    That matrix comes from running the recurrence on the identity. Only the states between blocks remain sequential.
+    """
+    *batch, length, width = inputs.shape
+    dim, size = start.shape[-1], min(_block_length(inputs), length)
+    blocks = -(-length // size)
+
+    def by_block(matrix: Tensor) -> Tensor:
+        return matrix[None] if len(matrix) == 1 else stretch(matrix, blocks * size).unflatten(0, (blocks, size))
+
+    basis = identity(dim + size * width, inputs)
+    split = [Tap(*(m if m is None else by_block(m) for m in tap)) for tap in system]
+    responses, to_end = _columns(split, basis[dim:].unflatten(0, (size, width)), basis[None, :dim], reverse)
+
+    if length % size:
+        inputs = pad(inputs, (0, 0, 0, -length % size))
+    grouped = inputs.reshape(-1, blocks, size * width).transpose(0, 1)  # (blocks, series, ·)
+    first = start.expand(*batch, dim).reshape(1, -1, dim).mT
+    states = affine_states(to_end[..., :dim], to_end[..., dim:] @ grouped.mT, first, reverse=reverse)
+    known = join([(states[1:] if reverse else states[:-1]).mT, grouped], -1)
+    outputs = [_apply(response.flatten(1, 2), known) for response in responses]
+    end = states[0 if reverse else -1].mT.reshape(*batch, dim)
+    return [output.reshape(*batch, blocks * size, -1)[..., :length, :] for output in outputs], end
+
+
+def _apply(response: Tensor, known: Tensor) -> Tensor:
+    """(blocks or 1, p, w) on (blocks, series, w), as (series, blocks, p)."""
+    return (known @ (response[0] if len(response) == 1 else response).mT).transpose(0, 1)

@@ -1,0 +1,128 @@
+"""The covariances and gains of a linear filter, which do not depend on the observed values.
+
+Time is cut into growing chunks. A chunk is computed by an associative scan where that pays, and kept only if one plain
+step from each of its covariances reproduces the next. Otherwise (wide priors, noise-free sensors, overflow) the plain
+recursion computes it. A constant model stops as soon as it has converged.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.belief import correct
+from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, identity, join, matmul, outer, sandwich
+from advssm_torch.ssm.scan import Steps, each_step, scan, window
+
+CHUNK_UNIT = 16  # chunks are multiples of this, so that blocks of the mean recursion never straddle the steady state
+_CHUNK_ENTRIES = 2**18  # keeps a scan's temporaries in cache
+_SCAN_ENTRIES = 1024  # with more covariance entries a step than this, the plain recursion is faster
+_AGREEMENT = 1e-12
+_FORGOTTEN = 1e-7
+
+
+class Dynamics(NamedTuple):
+    """The matrices that covariances depend on, each (..., T or 1, m, n), with missing entries zeroed."""
+
+    transition: Tensor
+    process_cov: Tensor
+    emission: Tensor
+    obs_cov: Tensor
+
+
+class Gains(NamedTuple):
+    """Each (..., n, ·, ·). If n is less than the series' length, the last step repeats."""
+
+    cov: Tensor  # filtered
+    gain: Tensor
+    whitener: Tensor  # of the innovation
+
+
+def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant: bool) -> Gains:
+    """Run the covariance recursion from `init_cov` (..., 1, ds, ds). With `constant` it may stop before `length`."""
+    entries = math.prod(broadcast_shapes(*(x.shape[:-3] for x in (*dynamics, init_cov)))) * init_cov.shape[-1] ** 2
+    use_scan = entries < _SCAN_ENTRIES
+    chunks: list[Gains] = []
+    cov, done = init_cov, 0
+    while done < length:
+        size = min(max(256, done), _CHUNK_ENTRIES // entries) if use_scan else done // 4
+        stop = min(length, done + CHUNK_UNIT * max(1, size // CHUNK_UNIT))
+        chunk = _scanned(_part(dynamics, done, stop), cov, stop - done) if use_scan else None
+        if chunk is not None:
+            chunks.append(chunk)
+        else:
+            stop = min(stop, done + CHUNK_UNIT * max(1, done // (4 * CHUNK_UNIT)))
+            chunks += _stepped(_part(dynamics, done, stop), cov, stop - done)
+        cov, done = chunks[-1].cov[..., -1:, :, :], stop
+        if constant and done < length and _converged(dynamics, chunks, done):
+            break
+    return Gains(*(join(parts, -3) for parts in zip(*chunks, strict=True)))
+
+
+def _part(dynamics: Dynamics, start: int, stop: int) -> Dynamics:
+    return Dynamics(*(window(matrix, start, stop) for matrix in dynamics))
+
+
+def _step(dynamics: Dynamics, cov: Tensor) -> Gains:
+    update = correct(sandwich(dynamics.transition, cov, dynamics.process_cov), dynamics.emission, dynamics.obs_cov)
+    return Gains(update.cov, update.gain, update.root.whitener)
+
+
+def _stepped(dynamics: Dynamics, cov: Tensor, length: int) -> list[Gains]:
+    steps = []
+    for matrices in zip(*(each_step(matrix, length) for matrix in dynamics), strict=True):
+        steps.append(_step(Dynamics(*matrices), cov))
+        cov = steps[-1].cov
+    return steps
+
+
+def _scanned(dynamics: Dynamics, cov: Tensor, length: int) -> Gains | None:
+    """The scan of Särkkä and García-Fernández (2021), or None if it is not accurate here.
+
+    An element (A, C, J) maps a covariance P to A (I + P J)⁻¹ P Aᵀ + C.
+    """
+    alone = correct(dynamics.process_cov, dynamics.emission, dynamics.obs_cov)
+    seen = matmul(dynamics.emission, dynamics.transition)
+    whitened = matmul(alone.root.whitener, seen)
+    element = (dynamics.transition - matmul(alone.gain, seen), alone.cov, matmul(whitened.mT, whitened))
+    covs = scan(element, cov, length, _compose, _advance)
+    gains = _step(dynamics, covs[..., :-1, :, :])
+    return gains if _agree(gains.cov, covs[..., 1:, :, :], _AGREEMENT) else None
+
+
+def _damping(cov: Tensor, information: Tensor) -> Tensor:
+    return torch.linalg.inv_ex(matmul(cov, information, identity(cov.shape[-1], cov))).inverse
+
+
+def _compose(first: Steps, second: Steps) -> Steps:
+    damping = _damping(first[1], second[2])
+    carried = damping @ first[0]
+    cov = sandwich(second[0], damping @ first[1], second[1])
+    return second[0] @ carried, cov, matmul(carried.mT, second[2] @ first[0], first[2])
+
+
+def _advance(element: Steps, cov: Tensor) -> Tensor:
+    return sandwich(element[0], _damping(cov, element[2]) @ cov, element[1])
+
+
+@torch.no_grad()
+def _agree(cov: Tensor, other: Tensor, tolerance: float) -> bool:
+    """Compare each entry on the scale of its own two variances."""
+    return bool(((cov - other).abs() <= tolerance * outer(diagonal(cov).abs().sqrt())).all())
+
+
+@torch.no_grad()
+def _converged(dynamics: Dynamics, chunks: list[Gains], done: int) -> bool:
+    """Whether the covariance has stopped moving, and the filter has had time to forget its start.
+
+    The first alone would be fooled by slow convergence, and by a prior at the steady state, whose gradient still moves.
+    """
+    last = chunks[-1]
+    cov = last.cov[..., -1:, :, :]
+    if not _agree(cov, _step(dynamics, cov).cov, _AGREEMENT / 10):
+        return False
+    loop = dynamics.transition - matmul(last.gain[..., -1:, :, :], matmul(dynamics.emission, dynamics.transition))
+    scale = diagonal(sandwich(dynamics.transition, cov, dynamics.process_cov)).sqrt()
+    memory = torch.linalg.matrix_power(loop, done).abs() * scale.unsqueeze(-2)
+    return bool((memory <= _FORGOTTEN * scale.unsqueeze(-1)).all())

@@ -1,0 +1,109 @@
+"""The data that a layer takes, and the result that it gives."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
+from advssm_torch.ssm.model import StateSpaceModel
+
+
+class Series(NamedTuple):
+    """Checked observations and actions."""
+
+    obs: Tensor  # (..., T, do), NaN where missing
+    actions: Tensor | None  # (..., T, da)
+    observed: Tensor | None  # (..., T, do), or (T, do) if all series share it; None if nothing is missing
+    batch: tuple[int, ...]  # of the data and the model together
+
+    @property
+    def length(self) -> int:
+        return self.obs.shape[-2]
+
+    def filled(self) -> Tensor:
+        """The observations with zeros where they are missing."""
+        return self.obs if self.observed is None else torch.where(self.observed, self.obs, 0.0)
+
+
+class Posterior(NamedTuple):
+    """The belief about every step of a series."""
+
+    mean: Tensor  # (..., T, ds)
+    cov: Tensor  # (..., T, ds, ds); an expanded view where a batch shares it
+    log_likelihood: Tensor  # (...)
+
+
+def read_series(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None) -> Series:
+    """Check a whole series against the model."""
+    model.check_learned()
+    series = read_data(model, obs, actions, ("T",))
+    if model.steps not in (None, series.length):
+        names = " and ".join(sorted(model.time_varying))
+        raise ValueError(f"obs has {series.length} steps but the TimeVarying {names} has {model.steps}")
+    return series
+
+
+def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, axes: tuple[str, ...]) -> Series:
+    """Check data whose axes before the last are named in `axes`: ("T",) for a series, () for one step."""
+    obs = as_tensor("obs", obs, model.dtype, model.device)
+    wanted, rank = ", ".join(("...", *axes, str(model.obs_dim))), len(axes) + 1
+    if obs.dim() < rank or obs.numel() == 0:
+        raise ValueError(f"obs has shape {tuple(obs.shape)}; pass obs as ({wanted}), not empty")
+    if obs.shape[-1] != model.obs_dim:
+        raise ValueError(f"obs has {obs.shape[-1]} columns but emission has {model.obs_dim} rows; pass obs as ({wanted})")
+    inputs = read_actions(model, actions, obs.dtype)
+    if inputs is not None and (inputs.dim() < rank or inputs.shape[-rank:-1] != obs.shape[-rank:-1]):
+        raise ValueError(f"actions has shape {tuple(inputs.shape)} but obs has {tuple(obs.shape)}; pass one for each step")
+    leading = () if inputs is None else inputs.shape[:-rank]
+    batch = common_batch({"obs": obs.shape[:-rank], "actions": leading, "the model": model.batch_shape})
+    return Series(obs, inputs, _observed(obs, rank), batch)
+
+
+def read_actions(model: StateSpaceModel, actions: TensorLike | None, dtype: torch.dtype) -> Tensor | None:
+    if actions is None:
+        return None
+    inputs = as_tensor("actions", actions, dtype, model.device).to(dtype)
+    if inputs.dim() == 0:
+        raise ValueError("actions is a single number; pass it with a last axis of size da")
+    check_finite("actions", inputs)
+    model.check_actions(inputs)
+    return inputs
+
+
+def _observed(obs: Tensor, rank: int) -> Tensor | None:
+    if math.isfinite(obs.detach().sum()):
+        return None
+    if obs.isinf().any():
+        raise ValueError("obs has infinite entries; mark a missing entry with NaN")
+    observed = ~obs.isnan()
+    first = observed[(0,) * (obs.dim() - rank)]
+    return first if (observed == first).all() else observed
+
+
+def check_overflow(result: Tensor) -> None:
+    if not math.isfinite(result.detach().sum()):
+        raise ValueError("the filter overflowed, or its model or rule gave NaN; check transition and the scale of obs")
+
+
+def finish(mean: Tensor, cov: Tensor, log_likelihood: Tensor, series: Series) -> Posterior:
+    """Give results the data's dtype and batch shape, without copying a shared covariance."""
+    check_overflow(log_likelihood)
+    check_overflow(mean[..., -1, :])
+    dtype, batch = series.obs.dtype, series.batch
+    return Posterior(
+        mean.to(dtype).expand(*batch, -1, -1),
+        cov.to(dtype).expand(*batch, -1, -1, -1),
+        log_likelihood.to(dtype).expand(batch),
+    )
+
+
+def check_consistent(obs: Tensor, fitted: Tensor, spread: Tensor, redundant: Tensor) -> None:
+    """Entries that the model predicts exactly carry no information and are skipped, so they had better agree with it.
+
+    `fitted` is the observation's mean after the update, and `spread` the scale against which rounding is judged.
+    """
+    tolerance = torch.finfo(obs.dtype).eps ** 0.5 * (obs.abs() + spread)
+    if (redundant & ((obs - fitted).abs() > tolerance)).any():
+        raise ValueError("obs contradicts an entry that the model predicts exactly; give obs_cov some variance there")

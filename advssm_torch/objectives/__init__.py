@@ -1,0 +1,1 @@
+"""How harmful a belief is. One objective serves the attacker and the defender."""

@@ -1,0 +1,43 @@
+"""The objective protocol, and the simplest objective."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from torch import Tensor
+
+from advssm_torch.solvers.problem import Harm
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.linalg import eliminate, matvec
+
+Judge = Callable[[Belief], Harm | Tensor]
+
+
+class Objective(Protocol):
+    """`objective(reference)(candidate)` is the harm of holding `candidate` when `reference` is the honest belief.
+
+    The attacker's reference is the clean posterior, and the defender's is the prediction. Candidates may have more
+    leading axes than the reference. The first call does, once, whatever does not depend on them.
+    """
+
+    def __call__(self, reference: Belief, /) -> Judge: ...
+
+
+class StateShift:
+    """The squared distance between the means."""
+
+    def __call__(self, reference: Belief) -> Judge:
+        return lambda candidate: (candidate.mean - reference.mean).square().sum(-1)
+
+
+def sampler(reference: Belief, noise: Callable[[Tensor], Tensor]) -> Callable[[Belief], Tensor]:
+    """A function from a belief to its reparameterised samples (samples, ..., ds), given `noise(mean)`.
+
+    The nominal update leaves the covariance as it is, and then the reference's factor serves every candidate.
+    """
+    shared = eliminate(reference.cov).factor
+
+    def draw(belief: Belief) -> Tensor:
+        factor = shared if belief.cov is reference.cov else eliminate(belief.cov).factor
+        return belief.mean + matvec(factor.to(belief.mean.dtype), noise(belief.mean))
+
+    return draw

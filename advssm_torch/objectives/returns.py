@@ -1,0 +1,117 @@
+"""Harm as lost return: the action follows the candidate belief, and is valued at the honest one."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from advssm_torch.objectives.base import Judge, sampler
+from advssm_torch.solvers.problem import Harm
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.checks import check_count, check_number
+from advssm_torch.ssm.linalg import diagonal, matvec
+from advssm_torch.ssm.noise import FixedNoise
+
+OfState = Callable[[Tensor], Tensor]
+OfStateAndAction = Callable[[Tensor, Tensor], Tensor]
+
+
+class World(Protocol):
+    """A differentiable model of a task. Actions are (..., da); a discrete one is its index as (..., 1)."""
+
+    def advance(self, state: Tensor, action: Tensor) -> Tensor:
+        """The mean of the next state."""
+
+    def judge_step(self, state: Tensor, action: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
+        """The reward, and a soft indicator that the episode goes on."""
+
+    def process_factor(self, like: Tensor) -> Tensor:
+        """A square root (ds, ds) of the process noise's covariance."""
+
+    def correct(self, estimate: Tensor, state: Tensor, action: Tensor, cov: Tensor) -> Tensor:
+        """The estimate after a noise-free observation of `state`, by a filter whose posterior covariance is `cov`."""
+
+
+class OneStepReturn:
+    """Q(s, a) from a critic, as in Algorithm 3: reward plus discounted value, averaged over sampled transitions."""
+
+    def __init__(
+        self, world: World, value: OfState, discount: float, samples: int = 8, generator: torch.Generator | None = None
+    ) -> None:
+        self.world, self.value, self.discount = world, value, discount
+        self.samples = check_count("samples", samples)
+        self._noise = FixedNoise(generator)
+
+    def __call__(self, state: Tensor, action: Tensor) -> Tensor:
+        mean = self.world.advance(state, action)
+        following = mean + matvec(self.world.process_factor(mean), self._noise(self.samples, mean))
+        reward, continuing = self.world.judge_step(state, action, following)
+        return (reward + self.discount * continuing * self.value(following)).mean(0)
+
+
+class WorstAction:
+    """For an agent that takes the discrete action with the highest of its `preferences` (Q-values or logits).
+
+    Candidates are ranked by the regret of the action really taken, under `action_values` (by default the preferences)
+    at the honest mean. Gradients and ties come from the margin by which the worst action leads the others.
+    """
+
+    def __init__(self, preferences: OfState, action_values: OfState | None = None) -> None:
+        self.preferences, self.action_values = preferences, action_values or preferences
+
+    def __call__(self, reference: Belief) -> Judge:
+        values = self.action_values(reference.mean.detach()).detach()
+        regret = values.amax(-1, keepdim=True) - values
+        is_worst = torch.zeros_like(values, dtype=torch.bool).scatter(-1, values.argmin(-1, keepdim=True), True)
+
+        def judge(candidate: Belief) -> Harm:
+            scores = self.preferences(candidate.mean)
+            margin = (scores * is_worst).sum(-1) - scores.masked_fill(is_worst, -torch.inf).amax(-1)
+            return Harm(margin, regret.expand_as(scores).gather(-1, scores.argmax(-1, keepdim=True)).squeeze(-1))
+
+        return judge
+
+
+class LostReturn:
+    """For a continuous policy: −E Q(m, a), with m the honest mean, a ~ π(· | s) and s drawn from the candidate.
+
+    `policy(state, noise)` turns standard normal noise (..., `action_dim`) into an action. Each of `samples` states
+    gets `policy_samples` actions.
+    """
+
+    def __init__(
+        self,
+        policy: OfStateAndAction,
+        action_value: OfStateAndAction,
+        action_dim: int,
+        samples: int = 16,
+        policy_samples: int = 1,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        self.policy, self.action_value, self.action_dim = policy, action_value, action_dim
+        self.samples, self.policy_samples = check_count("samples", samples), check_count("policy_samples", policy_samples)
+        self._noise = FixedNoise(generator)
+
+    def __call__(self, reference: Belief) -> Judge:
+        size = reference.mean.shape[-1]
+
+        def noise(mean: Tensor) -> Tensor:
+            return self._noise(self.samples, mean, size + self.policy_samples * self.action_dim)
+
+        draw = sampler(reference, lambda mean: noise(mean)[..., :size])
+
+        def judge(candidate: Belief) -> Tensor:
+            jitter = noise(candidate.mean)[..., size:].unflatten(-1, (self.policy_samples, -1)).movedim(-2, 0)
+            actions = self.policy(draw(candidate), jitter)
+            return -self.action_value(reference.mean.expand(*actions.shape[:-1], -1), actions).mean((0, 1))
+
+        return judge
+
+
+def substitution_error_bound(cov: Tensor, curvature: float) -> Tensor:
+    """Theorem 2: valuing an action at the posterior mean, not the true state, errs by at most this on average.
+
+    `cov` (..., ds, ds) is the clean posterior covariance, and `curvature` bounds the operator norm of Q's Hessian.
+    """
+    return 0.5 * check_number("curvature", curvature, ends="[)") * diagonal(cov).sum(-1)

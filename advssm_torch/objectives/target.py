@@ -1,0 +1,84 @@
+"""Harm as a change in the expectation of a function of the state."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from advssm_torch.objectives.base import Judge, sampler
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_choice, check_count, check_finite
+from advssm_torch.ssm.noise import FixedNoise
+
+Discrepancy = Callable[[Tensor, Tensor], Tensor]
+
+_DISCREPANCIES: dict[str, Discrepancy] = {
+    "squared": lambda value, other: (value - other).square().sum(-1),
+    "absolute": lambda value, other: (value - other).abs().sum(-1),
+}
+
+
+class TargetFunction:
+    """Steers E[g(s)] towards `target`, or without one as far as possible from its honest value.
+
+    `g` maps states (..., ds) to (...) or (..., m). A target of ±inf asks for the highest or lowest value.
+    `discrepancy` is "squared", "absolute", or a function of two (..., m) tensors. The expectation uses the same
+    `samples` draws at every call.
+    """
+
+    def __init__(
+        self,
+        g: Callable[[Tensor], Tensor],
+        target: TensorLike | None = None,
+        *,
+        discrepancy: str | Discrepancy = "squared",
+        samples: int = 96,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        if isinstance(discrepancy, str):
+            discrepancy = _DISCREPANCIES[check_choice("discrepancy", discrepancy, list(_DISCREPANCIES))]
+        self.g, self.target, self.discrepancy = g, target, discrepancy
+        self.samples = check_count("samples", samples)
+        self._noise = FixedNoise(generator)
+
+    def _estimator(self, reference: Belief) -> Callable[[Belief], Tensor]:
+        draw = sampler(reference, lambda mean: self._noise(self.samples, mean))
+
+        def estimate(belief: Belief) -> Tensor:
+            states = draw(belief)
+            values = torch.as_tensor(self.g(states), device=states.device).to(states.dtype)
+            if states.shape[:-1] not in (values.shape, values.shape[:-1]):
+                raise ValueError(
+                    f"g gave shape {tuple(values.shape)} for states {tuple(states.shape)}; "
+                    "it must map (..., ds) to (...) or (..., m)"
+                )
+            return values.mean(0)
+
+        return estimate
+
+    def expectation(self, belief: Belief) -> Tensor:
+        """E[g(s)], as (...) or (..., m)."""
+        return self._estimator(belief)(belief)
+
+    def __call__(self, reference: Belief) -> Judge:
+        estimate = self._estimator(reference)
+        honest = estimate(reference)
+        scalar = honest.dim() < reference.mean.dim()
+
+        def vector(belief: Belief) -> Tensor:
+            return estimate(belief).unsqueeze(-1) if scalar else estimate(belief)
+
+        if isinstance(self.target, float) and math.isinf(self.target):
+            sign = math.copysign(1.0, self.target)
+            return lambda candidate: sign * vector(candidate).sum(-1)
+        goal, sign = honest, 1.0
+        if self.target is not None:
+            target = as_tensor("target", self.target, honest.dtype, honest.device).to(honest.dtype)
+            check_finite("target", target)
+            try:
+                goal, sign = target.expand_as(honest), -1.0
+            except RuntimeError:
+                raise ValueError(f"target has shape {tuple(target.shape)} but E[g] has {tuple(honest.shape)}") from None
+        goal = goal.unsqueeze(-1) if scalar else goal
+        return lambda candidate: sign * self.discrepancy(vector(candidate), goal)

@@ -1,0 +1,1 @@
+"""State-space models, Gaussian beliefs and the plausibility ellipsoid."""

@@ -1,0 +1,47 @@
+"""Derivatives that work with or without an outer graph."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.linalg import diagonal
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor, name: str) -> tuple[Tensor, Tensor]:
+    """Evaluate a function of independent rows (..., n) and the gradient of each.
+
+    Both stay differentiable if gradients are on and anything that the function reads needs them.
+    """
+    keep_graph = torch.is_grad_enabled() and (point.requires_grad or function(point).requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        # A copy, so that other uses of `point` inside the function count as constants.
+        variable = point.clone() if keep_graph and point.requires_grad else point.detach().clone().requires_grad_()
+        value = function(variable)
+        if not value.requires_grad:
+            raise ValueError(f"{name} has no gradient with respect to the state; write it with torch operations")
+        (gradient,) = torch.autograd.grad(value.sum(), variable, create_graph=keep_graph, materialize_grads=True)
+    return value if keep_graph else value.detach(), gradient
+
+
+def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, rows: int, name: str) -> tuple[Tensor, Tensor]:
+    """The value (..., rows) and Jacobian (..., rows, n) of a batched function.
+
+    One backward pass does it: the point is copied `rows` times, and copy i is differentiated for output i.
+    """
+
+    def own_entry(copies: Tensor) -> Tensor:
+        values = function(copies)
+        if values.shape != (*copies.shape[:-1], rows) or _differ(values.detach()):
+            raise ValueError(
+                f"{name} must map (..., {copies.shape[-1]}) to (..., {rows}) row by row, but gave {tuple(values.shape)} "
+                f"for {tuple(copies.shape)}; index the state as state[..., i]"
+            )
+        return diagonal(values.movedim(0, -2))
+
+    value, slope = value_and_gradient(own_entry, point.expand(rows, *point.shape), name)
+    return value, slope.movedim(0, -2)
+
+
+def _differ(copies: Tensor) -> bool:
+    return bool((copies - copies[0]).abs().amax() > 1e-4 * copies.abs().amax())

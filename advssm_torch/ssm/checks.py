@@ -1,0 +1,92 @@
+"""Conversion and validation of what users pass in. Every error names the argument."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, outer, symmetrize
+
+TensorLike = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a float tensor on `device`. Float tensors and arrays keep their dtype; anything else gets `dtype`."""
+    if not isinstance(value, Tensor):
+        try:
+            array = value.astype(np.result_type(value, 0.0)).filled(np.nan) if np.ma.isMA(value) else np.array(value)  # type: ignore[union-attr]
+            tensor = torch.as_tensor(np.ascontiguousarray(array).reshape(array.shape), device=device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a tensor, an array or evenly nested lists of numbers") from error
+        value = tensor if hasattr(value, "dtype") or tensor.is_complex() else tensor.to(dtype)
+    if value.device != device:
+        raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    return value if value.is_floating_point() else value.to(dtype)
+
+
+def check_finite(name: str, value: Tensor) -> None:
+    # One sum is much cheaper than isfinite, and is nearly always enough.
+    if not math.isfinite(value.detach().sum()) and not value.isfinite().all():
+        raise ValueError(f"{name} has NaN or infinite entries")
+
+
+def check_covariance(name: str, cov: Tensor) -> None:
+    """Require (..., n, n) to be symmetric positive semidefinite, up to rounding, whatever the units of each entry."""
+    check_finite(name, cov)
+    slack = 100 * cov.shape[-1] * max(torch.finfo(cov.dtype).eps, 1e-13)
+    cov = cov.detach().double()
+    scale = outer(diagonal(cov).abs().sqrt())
+    if ((cov - cov.mT).abs() > 1e-3 * scale).any():
+        raise ValueError(f"{name} is not symmetric")
+    if torch.linalg.cholesky_ex(cov).info.any():
+        correlation = (symmetrize(cov) / scale).nan_to_num(0.0, 2.0, -2.0)
+        if torch.linalg.eigvalsh(correlation).amin() < -slack:
+            raise ValueError(f"{name} is not positive semidefinite; to learn one, pass a LearnedCovariance")
+
+
+def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+    """Broadcast the named leading axes."""
+    try:
+        return broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the leading axes do not broadcast: {listed}; wrap a matrix that has a time axis in TimeVarying"
+        ) from None
+
+
+def check_step(t: int, length: int) -> int:
+    """Return `t` counted from the start."""
+    if isinstance(t, bool) or not isinstance(t, Integral):
+        raise ValueError(f"t must be an integer, not {t!r}")
+    if not -length <= t < length:
+        raise ValueError(f"t={t} is out of range for {length} steps; use -{length} to {length - 1}")
+    return int(t) % length
+
+
+def check_number(name: str, value: float, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
+    """Require a number in the interval from `low` to `high`, with the brackets in `ends`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        above = value >= low if ends[0] == "[" else value > low
+        below = value <= high if ends[1] == "]" else value < high
+        if above and below:
+            return float(value)
+    raise ValueError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}")
+
+
+def check_count(name: str, value: int, low: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < low:
+        raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value

@@ -1,0 +1,34 @@
+"""A covariance that an optimiser cannot push out of the positive definite cone."""
+
+import torch
+from torch import Tensor, nn
+
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance
+from advssm_torch.ssm.linalg import diagonal, symmetrize
+
+
+class LearnedCovariance(nn.Module):
+    """Pass in place of any covariance. It starts at `initial` (..., n, n), which must be positive definite.
+
+    The parameter is a Cholesky factor with log-scaled rows and a unit diagonal, so a learning rate means the same in
+    any units. With `diagonal_only`, only the variances are learned and the correlations keep their initial values.
+    """
+
+    def __init__(self, initial: TensorLike, *, diagonal_only: bool = False) -> None:
+        super().__init__()
+        device = initial.device if isinstance(initial, Tensor) else torch.device("cpu")
+        cov = as_tensor("initial", initial, torch.float64, device).detach()
+        if cov.dim() < 2 or cov.shape[-1] != cov.shape[-2]:
+            raise ValueError(f"initial has shape {tuple(cov.shape)}; pass a covariance as (..., n, n)")
+        check_covariance("initial", cov)
+        factor, failed = torch.linalg.cholesky_ex(symmetrize(cov))
+        if failed.any():
+            raise ValueError("initial is singular; a learned covariance must start positive definite")
+        self.log_scale = nn.Parameter(diagonal(factor).log())
+        self.shear = nn.Parameter((factor / diagonal(factor).unsqueeze(-1)).tril(-1), requires_grad=not diagonal_only)
+
+    def forward(self) -> Tensor:
+        """The covariance, (..., n, n)."""
+        scale = self.log_scale.exp()
+        factor = self.shear.tril(-1) * scale.unsqueeze(-1) + torch.diag_embed(scale)
+        return factor @ factor.mT

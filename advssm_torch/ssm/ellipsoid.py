@@ -1,0 +1,183 @@
+"""The region of plausible observations."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import torch
+from scipy.special import gammaincinv
+from torch import Tensor
+
+from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance, check_finite, check_number, common_batch
+from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matvec, ratio, root, symmetrize, unit
+from advssm_torch.ssm.secular import solve_secular
+
+
+@lru_cache(maxsize=256)
+def _chi2_quantiles(coverage: float, most: int) -> list[float]:
+    return [0.0, *(2 * float(gammaincinv(dof / 2, coverage)) for dof in range(1, most + 1))]
+
+
+@dataclass(frozen=True)
+class Plausibility:
+    """How plausible an observation must be: the paper's ε, in exactly one of its meanings."""
+
+    coverage: float | None = None  # the probability that the region holds an honest observation
+    min_density: float | None = None  # the least predictive density
+    radius_sq: float | None = None  # the greatest squared Mahalanobis distance
+
+    def __post_init__(self) -> None:
+        name, value = self.given
+        check_number(name, value, high=1 if name == "coverage" else math.inf)
+
+    @property
+    def given(self) -> tuple[str, float]:
+        given = [(name, value) for name, value in vars(self).items() if value is not None]
+        if len(given) != 1:
+            raise ValueError(f"pass exactly one of coverage, min_density and radius_sq, not {len(given)}")
+        return given[0]
+
+    def radius_sq_for(self, spread: Root) -> Tensor:
+        """ρ (...) for a Gaussian with this root. It is negative where `min_density` leaves nothing."""
+        if self.min_density is not None:
+            return 2 * (log_density_peak(spread.whitener) - math.log(self.min_density))
+        if self.coverage is not None:
+            return spread.factor.new_tensor(_chi2_quantiles(self.coverage, spread.factor.shape[-1]))[
+                spread.live.sum(-1, keepdim=True)
+            ].squeeze(-1)
+        return spread.factor.new_full(spread.factor.shape[:-2], self.radius_sq or 0.0)
+
+    def region(self, center: Tensor, spread: Root) -> "Ellipsoid":
+        """The region around `center`. Raises ValueError if it is empty."""
+        radius_sq = self.radius_sq_for(spread)
+        if self.min_density is not None and (radius_sq < 0).any():
+            peak = float(log_density_peak(spread.whitener).detach().min().exp())
+            raise ValueError(f"min_density={self.min_density:g} leaves an empty region: the density peaks at {peak:.4g}")
+        return Ellipsoid.from_root(center, spread, radius_sq)
+
+    def around(self, prediction: Prediction) -> "Ellipsoid":
+        """The region for the next observation."""
+        return self.region(prediction.obs_mean, prediction.correction.root)
+
+
+class Ellipsoid:
+    """The points x with (x − center)ᵀ cov⁻¹ (x − center) ≤ radius_sq, for `center` (..., n) and `cov` (..., n, n).
+
+    Give its size by exactly one of `coverage`, `min_density` and `radius_sq`. It is flat where `cov` is singular.
+    """
+
+    center: Tensor
+    root: Root
+    radius_sq: Tensor  # (...)
+
+    def __init__(
+        self,
+        center: TensorLike,
+        cov: TensorLike,
+        *,
+        coverage: float | None = None,
+        min_density: float | None = None,
+        radius_sq: float | None = None,
+    ) -> None:
+        level = Plausibility(coverage, min_density, radius_sq)
+        device = next((x.device for x in (center, cov) if isinstance(x, Tensor)), torch.device("cpu"))
+        center = as_tensor("center", center, torch.float64, device)
+        cov = as_tensor("cov", cov, center.dtype, device)
+        if center.dim() == 0 or cov.shape[-2:] != center.shape[-1:] * 2:
+            raise ValueError(f"cov has shape {tuple(cov.shape)}, which does not fit center {tuple(center.shape)}")
+        common_batch({"center": center.shape[:-1], "cov": cov.shape[:-2]})
+        check_finite("center", center)
+        check_covariance("cov", cov)
+        vars(self).update(vars(level.region(center, root(symmetrize(cov.to(center.dtype))))))
+
+    @classmethod
+    def from_root(cls, center: Tensor, spread: Root, radius_sq: Tensor) -> "Ellipsoid":
+        """Build one from trusted parts, without checks."""
+        region = cls.__new__(cls)
+        region.center = torch.broadcast_tensors(center, radius_sq.unsqueeze(-1))[0]
+        region.root, region.radius_sq = spread, radius_sq
+        return region
+
+    def detach(self) -> "Ellipsoid":
+        return Ellipsoid.from_root(self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach())
+
+    @cached_property
+    def radius(self) -> Tensor:
+        """(..., 1)."""
+        return self.radius_sq.sqrt().unsqueeze(-1)
+
+    @property
+    def cov(self) -> Tensor:
+        return self.root.factor @ self.root.factor.mT
+
+    def to_ball(self, point: Tensor) -> Tensor:
+        """Coordinates in which the region is the unit ball."""
+        return ratio(matvec(self.root.whitener, point - self.center), self.radius)
+
+    def from_ball(self, coordinates: Tensor) -> Tensor:
+        return self.center + matvec(self.root.factor, coordinates * self.radius)
+
+    def mahalanobis_sq(self, point: Tensor) -> Tensor:
+        return matvec(self.root.whitener, point - self.center).square().sum(-1)
+
+    def contains(self, point: Tensor) -> Tensor:
+        """Whether each point (..., n) is inside, allowing for rounding."""
+        eps = torch.finfo(point.dtype).eps
+        rounding = 4 * eps * (point.abs() + self.center.abs())
+        slack = matvec(self.root.whitener.abs(), rounding).norm(dim=-1) + eps**0.5 * self.radius[..., 0]
+        off_plane = (point - self.from_ball(self.to_ball(point))).abs()
+        flat = self.root.live | (off_plane <= rounding + eps**0.5 * self.root.factor.norm(dim=-1))
+        return (self.mahalanobis_sq(point).sqrt() <= self.radius[..., 0] + slack) & flat.all(-1)
+
+    @cached_property
+    def _axes(self) -> tuple[Tensor, Tensor]:
+        directions, lengths, _ = torch.linalg.svd(self.root.factor.detach())
+        return directions, lengths
+
+    def project(self, point: Tensor) -> Tensor:
+        """The nearest point of the region in Euclidean distance. Gradients are finite at repeated eigenvalues too."""
+        offset = point - self.center
+        directions, lengths = self._axes
+        weights = lengths * matvec(directions.mT, offset.detach())
+        shift = solve_secular(weights, lengths.square(), self.radius.detach())
+        outside = shift > 0
+        if torch.is_grad_enabled() and (offset.requires_grad or self.root.factor.requires_grad):
+            whitened = self._whitened_nearest(offset, torch.where(outside, shift, lengths[..., :1].square()))
+            nearest = matvec(self.root.factor, whitened)
+        else:
+            nearest = matvec(directions, lengths * ratio(weights, lengths.square() + shift))
+        flattened = matvec(self.root.factor, matvec(self.root.whitener, offset))
+        inside = torch.where(self.root.live, point, self.center + flattened)
+        return torch.where(self.radius > 0, torch.where(outside, self.center + nearest, inside), self.center)
+
+    def _whitened_nearest(self, offset: Tensor, shift: Tensor) -> Tensor:
+        """Redo the last Newton step with solves, which gives the exact gradient without one through eigenvectors."""
+        factor = self.root.factor
+        gram, pull = factor.mT @ factor, matvec(factor.mT, offset)
+
+        def solve(shift: Tensor, target: Tensor) -> Tensor:
+            system = gram + torch.where(shift > 0, shift, 1.0).unsqueeze(-1) * identity(gram.shape[-1], gram)
+            return torch.linalg.solve_ex(system, target.expand(system.shape[:-1]).unsqueeze(-1)).result.squeeze(-1)
+
+        whitened = solve(shift, pull)
+        excess = whitened.square().sum(-1, keepdim=True) - self.radius_sq.unsqueeze(-1)
+        slope = 2 * (whitened * solve(shift, whitened)).sum(-1, keepdim=True).detach()
+        return solve(shift + ratio(excess - excess.detach(), slope), pull)
+
+    def sample(
+        self, shape: tuple[int, ...] = (), *, boundary: bool = False, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw (*shape, ..., n) uniformly from the inside, or from the boundary by a uniform whitened direction."""
+        size = (*shape, *self.center.shape[:-1], self.center.shape[-1] + 2)
+        normal = torch.randn(size, dtype=self.center.dtype, device=self.center.device, generator=generator)
+        return self.from_normal(normal, boundary=boundary)
+
+    def from_normal(self, normal: Tensor, *, boundary: bool) -> Tensor:
+        """`sample`, from standard normal draws (..., n + 2).
+
+        A point of the sphere in n + 2 dimensions, less two coordinates, is uniform in the ball.
+        """
+        kept = normal[..., :-2] * self.root.live
+        spare = normal[..., -2:].expand(*kept.shape[:-1], 2) * (not boundary)
+        return self.from_ball(unit(torch.cat([kept, spare], -1))[..., :-2])

@@ -1,0 +1,27 @@
+"""Common random numbers."""
+
+import torch
+from torch import Tensor
+
+
+class FixedNoise:
+    """Standard normal draws that are the same at every call, in antithetic pairs.
+
+    They are seeded from `generator`, or by a constant without one, so global random state is never touched.
+    """
+
+    def __init__(self, generator: torch.Generator | None = None) -> None:
+        self.seed = 0
+        if generator is not None:
+            self.seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        self._drawn: dict[tuple[int, int, torch.dtype, torch.device], Tensor] = {}
+
+    def __call__(self, count: int, like: Tensor, size: int | None = None) -> Tensor:
+        """(count, 1, …, 1, size), which broadcasts against `like` (..., n). `size` defaults to n."""
+        size = like.shape[-1] if size is None else size
+        key = (count, size, like.dtype, like.device)
+        if key not in self._drawn:
+            generator = torch.Generator("cpu").manual_seed(self.seed)
+            half = torch.randn((count + 1) // 2, size, generator=generator, dtype=torch.float64, device="cpu")
+            self._drawn[key] = torch.stack([half, -half], 1).flatten(0, 1)[:count].to(like)
+        return self._drawn[key].reshape(count, *(1,) * (like.dim() - 1), size)

@@ -1,0 +1,88 @@
+"""Recursions over time, on series shaped (..., T, m, n).
+
+A series shorter than the recursion stands for one whose last matrix repeats. Length 1 is thus a constant.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.linalg import broadcast_shapes, is_batch_last, join, matmul, sandwich
+
+Steps = Sequence[Tensor]
+
+
+def window(series: Tensor, start: int, stop: int) -> Tensor:
+    """Steps `start` to `stop`, or the one matrix that they all share."""
+    last = series.shape[-3] - 1
+    return series[..., last:, :, :] if start >= last else stretch(series[..., start:stop, :, :], stop - start)
+
+
+def stretch(series: Tensor, length: int) -> Tensor:
+    """Spell out the repeats, up to `length` steps."""
+    missing = length - series.shape[-3]
+    if missing <= 0:
+        return series
+    repeats = series[..., -1:, :, :].expand(*series.shape[:-3], missing + 1, -1, -1)
+    return repeats if series.shape[-3] == 1 else join([series[..., :-1, :, :], repeats], -3)
+
+
+def each_step(series: Tensor, length: int) -> Sequence[Tensor]:
+    """The steps of a constant or full series, each (..., 1, m, n)."""
+    return [series] * length if series.shape[-3] == 1 else series.split(1, -3)
+
+
+def scan(
+    steps: Steps,
+    start: Tensor,
+    length: int,
+    compose: Callable[[Steps, Steps], Steps],
+    advance: Callable[[Steps, Tensor], Tensor],
+) -> Tensor:
+    """`start` and the state after each of `length` steps, in about 2 log₂(length) batched calls.
+
+    Neighbouring steps are composed in pairs, the half-length problem gives every second state, and one call to
+    `advance` fills in the others. Constant steps stay constant, so they cost one `compose` a level.
+    """
+    if length == 0:
+        return start
+
+    def every_second(first: int, stop: int) -> Steps:
+        return [step if step.shape[-3] == 1 else step[..., first:stop:2, :, :] for step in steps]
+
+    half = length // 2
+    pairs = compose(every_second(0, 2 * half), every_second(1, length)) if half else steps
+    even = scan(pairs, start, half, compose, advance)
+    odd = advance(every_second(0, length), even[..., : length - half, :, :])
+    states = odd.new_empty(*odd.shape[:-3], length + 1, *odd.shape[-2:])
+    states[..., 0::2, :, :], states[..., 1::2, :, :] = even, odd
+    return states
+
+
+def affine_states(
+    factor: Tensor, offset: Tensor, start: Tensor, *, two_sided: bool = False, reverse: bool = False
+) -> Tensor:
+    """All T + 1 states of x ← factor x + offset, or of X ← factor X factorᵀ + offset, in the order of time.
+
+    `offset` has T steps, `factor` T or one, and `start` one. With `reverse` the recursion starts at the far end.
+    """
+    apply = sandwich if two_sided else matmul
+    length = offset.shape[-3]
+    batch = broadcast_shapes(factor.shape[:-3], offset.shape[:-3], start.shape[:-3])
+    # A wide batch already fills the machine, and a plain loop does half the work of a scan.
+    if offset.dim() > 3 and is_batch_last(offset) and offset.numel() >= 256 * length:
+        order = slice(None, None, -1 if reverse else 1)
+        states = [torch.add(torch.zeros_like(offset[..., :1, :, :]), start).expand(*batch, -1, -1, -1)]
+        for step, shift in zip(each_step(factor, length)[order], offset.split(1, -3)[order], strict=True):
+            states.append(apply(step, states[-1], shift))
+        return join(states[order], -3)
+    if reverse:
+        return affine_states(factor.flip(-3), offset.flip(-3), start, two_sided=two_sided).flip(-3)
+    return scan(
+        (factor, offset),
+        start,
+        length,
+        lambda first, second: (matmul(second[0], first[0]), apply(second[0], first[1], second[1])),
+        lambda step, state: apply(step[0], state, step[1]),
+    )

@@ -1,0 +1,83 @@
+"""CartPole behind a noisy sensor."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
+from torch import Tensor
+
+from advssm_torch.ssm.checks import check_number
+from advssm_torch.ssm.nonlinear import NonlinearSSM
+from advssm_torch.tasks.task import Task
+
+# The constants of Gymnasium's CartPole-v1.
+_GRAVITY, _MASS, _POLE_MASS, _HALF_LENGTH, _FORCE, _DT = 9.8, 1.1, 0.1, 0.5, 10.0, 0.02
+_TRACK_LIMIT, _ANGLE_LIMIT, _START_RANGE = 2.4, math.radians(12), 0.05
+_DISTURBED_ID = "advssm/DisturbedCartPole-v1"
+
+
+def dynamics(state: Tensor, action: Tensor) -> Tensor:
+    """One Euler step from (x, ẋ, θ, θ̇). Action 0 pushes left and 1 right."""
+    _, speed, angle, spin = state.unbind(-1)
+    sin, cos, lever = angle.sin(), angle.cos(), _POLE_MASS * _HALF_LENGTH / _MASS
+    push = (action[..., 0] - 0.5) * (2 * _FORCE / _MASS) + lever * spin.square() * sin
+    turning = (_GRAVITY * sin - cos * push) / (4 / 3 * _HALF_LENGTH - lever * cos.square())
+    return torch.add(state, torch.stack([speed, push - lever * turning * cos, spin, turning], -1), alpha=_DT)
+
+
+def outcome(state: Tensor, action: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
+    """One point a step. The chance of going on falls smoothly as the cart or the pole nears its limit."""
+    nearness = (following[..., 0] / _TRACK_LIMIT).square() + (following[..., 2] / _ANGLE_LIMIT).square()
+    return torch.ones_like(nearness), torch.sigmoid(5 * (1 - nearness))
+
+
+class DisturbedCartPole(CartPoleVectorEnv):
+    """Gymnasium's plant, with Gaussian noise added to the state before each step."""
+
+    def __init__(self, noise_std: Sequence[float], **options: Any) -> None:
+        super().__init__(**options)
+        self._noise_std = np.array(noise_std)[:, None]
+
+    def reset(self, **options: Any) -> Any:
+        result = super().reset(**options)
+        # A stream of its own: the plant's is also used by restarts, which differ between conditions.
+        self._noise = self.np_random.spawn(1)[0]
+        return result
+
+    def step(self, action: Any) -> Any:
+        self.state = self.state + self._noise_std * self._noise.normal(size=(4, self.num_envs))
+        return super().step(action)
+
+
+gymnasium.register(_DISTURBED_ID, vector_entry_point=f"{__name__}:DisturbedCartPole", max_episode_steps=500)
+
+
+def _variances(name: str, std: Sequence[float], ends: str) -> Tensor:
+    if not isinstance(std, Sequence) or len(std) != 4:
+        raise ValueError(f"{name} must be a list of 4 numbers, not {std!r}")
+    return torch.tensor([check_number(name, entry, ends=ends) ** 2 for entry in std], dtype=torch.float64).diag()
+
+
+def cartpole(
+    obs_std: Sequence[float] = (0.10, 0.22, 0.05, 0.22),
+    discount: float = 0.94,
+    process_ratio: float = 0.0,
+    plant_std: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
+) -> Task:
+    """The filter predicts A P Aᵀ / `discount` + `process_ratio` V, plus the variance of the plant's real noise."""
+    obs_cov, plant_cov = _variances("obs_std", obs_std, "()"), _variances("plant_std", plant_std, "[)")
+    model = NonlinearSSM(
+        dynamics=dynamics,
+        obs_cov=obs_cov,
+        process_cov=check_number("process_ratio", process_ratio, ends="[)") * obs_cov + plant_cov,
+        discount=discount,
+        init_mean=0.0,
+        init_cov=_START_RANGE**2 / 3,
+    )
+    if any(plant_std):
+        return Task(_DISTURBED_ID, model, outcome, {"noise_std": plant_std})
+    return Task("CartPole-v1", model, outcome)
