@@ -1,0 +1,64 @@
+"""Differentiable Kalman layers, attacks by plausible observations, and defenses against them.
+
+The public surface is this `__all__` and that of `advssm_torch.rl`. Everything else may change.
+"""
+
+from advssm_torch.attacks.knowledge import ModelSet
+from advssm_torch.attacks.online import OnlineAttack, RandomAttack
+from advssm_torch.attacks.state import StateAttack
+from advssm_torch.attacks.target import RewardPoisoning, TargetAttack
+from advssm_torch.defenses.clipping import DirectionalClip, Huber
+from advssm_torch.defenses.directional import DirectionalCovariance
+from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
+from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
+from advssm_torch.filters.affine import affine_coefficients
+from advssm_torch.filters.influence import leave_one_out
+from advssm_torch.filters.layers import ExtendedKalmanFilter, ExtendedRTSSmoother, KalmanFilter, RTSSmoother
+from advssm_torch.filters.rules import Update, kalman_update
+from advssm_torch.objectives.base import StateShift
+from advssm_torch.objectives.returns import substitution_error_bound
+from advssm_torch.objectives.target import TargetFunction
+from advssm_torch.solvers.pgd import PGD
+from advssm_torch.solvers.search import Search
+from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.covariance import LearnedCovariance
+from advssm_torch.ssm.ellipsoid import Ellipsoid
+from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import TimeVarying
+from advssm_torch.ssm.nonlinear import NonlinearSSM
+
+__all__ = [
+    "Belief",
+    "DirectionalClip",
+    "DirectionalCovariance",
+    "Ellipsoid",
+    "ExtendedKalmanFilter",
+    "ExtendedRTSSmoother",
+    "GradientRisk",
+    "Huber",
+    "KalmanFilter",
+    "LearnedCovariance",
+    "LinearGaussianSSM",
+    "ModelSet",
+    "NonlinearSSM",
+    "OnlineAttack",
+    "PGD",
+    "Prediction",
+    "RTSSmoother",
+    "RandomAttack",
+    "RewardPoisoning",
+    "Search",
+    "StateAttack",
+    "StateShift",
+    "TargetAttack",
+    "TargetFunction",
+    "ThresholdRisk",
+    "TimeVarying",
+    "Update",
+    "WoLFIMQ",
+    "WoLFTMD",
+    "affine_coefficients",
+    "kalman_update",
+    "leave_one_out",
+    "substitution_error_bound",
+]

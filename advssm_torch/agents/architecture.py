@@ -80,7 +80,9 @@ class _Weights:
 
 
 def _activation(options: Fields, algorithm: str) -> type[nn.Module]:
-    name = _class_name(options.get("activation_fn", "torch.nn.ReLU" if algorithm in ("DQN", "SAC") else "torch.nn.Tanh"))
+    name = _class_name(
+        options.get("activation_fn", "torch.nn.ReLU" if algorithm in ("DQN", "SAC") else "torch.nn.Tanh")
+    )
     short = name.rsplit(".", 1)[-1]
     if not name.startswith("torch.nn.") or short not in _ACTIVATIONS.split():
         raise Unsupported(f"the activation {name}")

@@ -56,10 +56,14 @@ def apply_normalization(agent: Agent, path: Path) -> None:
             agent.value_scale = math.sqrt(saved["ret_rms"].state["var"] + saved["epsilon"])
         if not saved["norm_obs"]:
             return
-        mean, var = (torch.tensor(saved["obs_rms"].state[key], dtype=torch.float64, device="cpu") for key in ("mean", "var"))
+        mean, var = (
+            torch.tensor(saved["obs_rms"].state[key], dtype=torch.float64, device="cpu") for key in ("mean", "var")
+        )
         normalizer = Normalizer(mean, (var + saved["epsilon"]).sqrt(), float(saved["clip_obs"]))
     except Exception as error:  # a damaged pickle can raise nearly anything
         raise ValueError(f"cannot read VecNormalize statistics from {path}: {error}") from error
     if mean.shape != (agent.state_dim,):
-        raise ValueError(f"{path} has statistics of shape {tuple(mean.shape)} but the agent sees {agent.state_dim} entries")
+        raise ValueError(
+            f"{path} has statistics of shape {tuple(mean.shape)} but the agent sees {agent.state_dim} entries"
+        )
     agent.normalizer = normalizer

@@ -74,7 +74,9 @@ def train_ppo(
     Both scales are folded into the weights afterwards, so the agent takes raw states and its critic gives raw returns.
     """
     shape = {"net_arch": list(hidden), "log_std_init": math.log(action_std)}
-    model = PPO(SquashedPolicy, VecMonitor(_ScaledVecEnv(env, state_scale, reward_scale)), policy_kwargs=shape, **options)
+    model = PPO(
+        SquashedPolicy, VecMonitor(_ScaledVecEnv(env, state_scale, reward_scale)), policy_kwargs=shape, **options
+    )
     model.set_logger(logger)
     model.learn(steps)
     weights = model.policy.state_dict()

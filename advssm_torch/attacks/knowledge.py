@@ -30,7 +30,9 @@ class ModelSet(nn.Module):
         if len({(model.state_dim, model.obs_dim) for model in models}) > 1:
             raise ValueError("models must agree on the sizes of the state and the observation")
         common_batch({f"models[{i}]": model.batch_shape for i, model in enumerate(models)})
-        shares = as_tensor("weights", [1] * len(models) if weights is None else weights, torch.float64, models[0].device)
+        shares = as_tensor(
+            "weights", [1] * len(models) if weights is None else weights, torch.float64, models[0].device
+        )
         check_finite("weights", shares)
         if shares.shape != (len(models),) or (shares < 0).any() or shares.sum() <= 0:
             raise ValueError(f"weights must be {len(models)} numbers, none negative and not all zero")
@@ -101,8 +103,13 @@ class OfflineAttack(nn.Module):
             cov = pseudo_inverse(sum(weight * each.precision for weight, each in pairs))
             center = exposures[0].clean - matvec(cov, sum(weight * each.score for weight, each in pairs))
             spread = root(cov)
-            own = [Ellipsoid.from_root(mean, part, self.level.radius_sq_for(part)) for mean, part in (each.law() for each in exposures)]
-            radius_sq = sum(w * (each.radius_sq - each.mahalanobis_sq(center)) for w, each in zip(weights, own, strict=True))
+            own = [
+                Ellipsoid.from_root(mean, part, self.level.radius_sq_for(part))
+                for mean, part in (each.law() for each in exposures)
+            ]
+            radius_sq = sum(
+                w * (each.radius_sq - each.mahalanobis_sq(center)) for w, each in zip(weights, own, strict=True)
+            )
         feasible = radius_sq >= 0
         if not self.skip_empty and not feasible.all():
             name, value = self.level.given

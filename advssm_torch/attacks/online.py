@@ -44,7 +44,9 @@ class OnlineAttack:
         check_finite("obs", clean)
         honest = prediction.posterior(clean)
         judge = self.objective(honest if state is None else Belief(state, honest.cov))
-        return self.solver(lambda point: judge(Belief(*rule(prediction, point)[:2])), self.level.around(prediction), clean)
+        return self.solver(
+            lambda point: judge(Belief(*rule(prediction, point)[:2])), self.level.around(prediction), clean
+        )
 
 
 class RandomAttack:
@@ -62,3 +64,7 @@ class RandomAttack:
 
     def __call__(self, prediction: Prediction, generator: torch.Generator | None = None) -> Tensor:
         return self.level.around(prediction).sample(boundary=self.boundary, generator=generator)
+
+    def from_normal(self, prediction: Prediction, normal: Tensor) -> Tensor:
+        """The same from standard normal draws (..., do + 2), so that conditions can share them."""
+        return self.level.around(prediction).from_normal(normal, boundary=self.boundary)

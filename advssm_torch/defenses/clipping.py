@@ -1,4 +1,9 @@
-"""Update rules that bound the influence of any one observation."""
+"""Update rules that bound the influence of any one observation.
+
+Both act on the whitened innovation z, with S = C Cᵀ, and move the mean by K C ψ(z) for a bounded ψ.
+"""
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,21 +14,105 @@ from advssm_torch.solvers.problem import as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_number
-from advssm_torch.ssm.linalg import clip_length, matvec, ratio, unit, outer
+from advssm_torch.ssm.linalg import clip_length, matvec, outer, unit
 
 
 def _whitened_gain(prediction: Prediction) -> Tensor:
     """K C, which takes a whitened innovation to the change in the mean."""
-    return prediction.correction.gain @ prediction.correction.root.factor
+    return prediction.once("whitened gain", lambda known: known.correction.gain @ known.correction.root.factor)
+
+
+def _largest_gain(prediction: Prediction) -> Tensor:
+    return torch.linalg.matrix_norm(_whitened_gain(prediction), ord=2)
 
 
 class Huber:
-    """Clips the whitened innovation to length `limit`. The covariance update is the nominal one."""
+    """Clips the whitened innovation to length `limit`.
 
-    def __init__(self, limit: float = 1.5) -> None:
-        self.limit = check_number("limit", limit)
+    With `matched_cov` the covariance shrinks only by the share of the innovation that was used. `suspicion` is the rest.
+    """
+
+    def __init__(self, limit: float = 1.5, *, matched_cov: bool = False) -> None:
+        self.limit, self.matched_cov = check_number("limit", limit), matched_cov
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
+        whitened, cov = prediction.whiten(obs), prediction.correction.cov
+        unused = 1 - self.limit / whitened.norm(dim=-1).clamp_min(self.limit)
+        if self.matched_cov:
+            cov = torch.lerp(cov, prediction.cov, unused[..., None, None])
+        return Update(
+            prediction.mean + matvec(_whitened_gain(prediction), clip_length(whitened, self.limit)), cov, unused
+        )
+
+    def bound(self, prediction: Prediction) -> Tensor:
+        """(...): no observation moves the mean further than this."""
+        return self.limit * _largest_gain(prediction)
+
+
+class DirectionalClip:
+    """Bounds an observation's influence most where it hurts.
+
+    Let e be the whitened direction along which the `objective` rises fastest at the prediction. The part of z along e
+    is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_limit`. Where the objective is flat,
+    as the default `StateShift` always is, e is the direction that moves the mean most.
+
+    Whatever the observation, the mean moves by at most `bound(prediction)`, and the objective changes, to first order,
+    by at most `limit` standard deviations of its change under an honest nominal update.
+
+    With `matched_cov` the covariance shrinks along e only by the share of that part which was used. A run of large
+    innovations then raises the gain, so a tight limit does not lose the state. `suspicion` is the unused share.
+    """
+
+    def __init__(
+        self,
+        limit: float = 0.4,
+        side_limit: float = 0.7,
+        *,
+        objective: Objective | None = None,
+        matched_cov: bool = True,
+    ) -> None:
+        self.limit, self.side_limit = check_number("limit", limit), check_number("side_limit", side_limit)
+        self.objective, self.matched_cov = objective or StateShift(), matched_cov
+
+    def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
+        gain, harmful = _whitened_gain(prediction), prediction.once(self, self._harmful_direction)
         whitened = prediction.whiten(obs)
-        mean = prediction.mean + matvec(prediction.once(_whitened_gain, _whitened_gain), clip_length(whitened, self.limit))
-        return Update(mean, prediction.correction.cov, 1 - self.limit / whitened.norm(dim=-1).clamp_min(self.limit))
+        along = (whitened * harmful).sum(-1, keepdim=True)
+        used = _tanh_share(along / self.limit)
+        bounded = used * along * harmful + clip_length(whitened - along * harmful, self.side_limit)
+        cov = prediction.correction.cov
+        if self.matched_cov:
+            cov = cov + (1 - used).unsqueeze(-1) * outer(matvec(gain, harmful))
+        return Update(prediction.mean + matvec(gain, bounded), cov, 1 - used.squeeze(-1))
+
+    def bound(self, prediction: Prediction) -> Tensor:
+        """(...): no observation moves the mean further than this."""
+        return math.hypot(self.limit, self.side_limit) * _largest_gain(prediction)
+
+    def _harmful_direction(self, prediction: Prediction) -> Tensor:
+        gain, cov = _whitened_gain(prediction), prediction.correction.cov
+        judge = self.objective(Belief(prediction.mean, cov))
+        slope = value_and_gradient(lambda mean: as_harm(judge(Belief(mean, cov))).value, prediction.mean, "objective")[
+            1
+        ]
+        direction = unit(matvec(gain.mT, slope))
+        flat = (direction == 0).all(-1, keepdim=True)
+        return torch.where(flat, _strongest_input(gain), direction) if flat.any() else direction
+
+
+def _tanh_share(x: Tensor) -> Tensor:
+    """tanh(x) / x, which is 1 at 0."""
+    small = x.abs() < 1e-4
+    safe = torch.where(small, 1.0, x)
+    return torch.where(small, 1 - x.square() / 3, safe.tanh() / safe)
+
+
+def _strongest_input(gain: Tensor) -> Tensor:
+    """The top right singular vector, with a gradient that stays finite where it is not unique."""
+    gram = gain.mT @ gain
+    values, vectors = torch.linalg.eigh(gram.detach())
+    top, gaps = vectors[..., -1], values[..., -1:] - values
+    distinct = gaps > torch.finfo(gaps.dtype).eps ** 0.5 * values[..., -1:]
+    # First-order perturbation theory: zero in value, and exact in gradient.
+    change = matvec(vectors.mT, matvec(gram - gram.detach(), top)) / torch.where(distinct, gaps, torch.inf)
+    return top + matvec(vectors, change)

@@ -79,7 +79,9 @@ class DirectionalCovariance:
         direction, correction = unit(obs - prediction.obs_mean), prediction.correction
         alpha = 1 + added * matvec(correction.root.whitener, direction).square().sum(-1, keepdim=True)
         mean = prediction.mean + (nominal.mean - prediction.mean) / alpha
-        return Update(mean, nominal.cov + (added / alpha).unsqueeze(-1) * outer(matvec(correction.gain, direction)), gamma)
+        return Update(
+            mean, nominal.cov + (added / alpha).unsqueeze(-1) * outer(matvec(correction.gain, direction)), gamma
+        )
 
     def _look_out(self, prediction: Prediction) -> _Outlook:
         region, calm_belief = self.level.around(prediction), prediction.posterior(prediction.obs_mean)

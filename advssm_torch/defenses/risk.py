@@ -25,7 +25,11 @@ class ThresholdRisk:
     """
 
     def __init__(
-        self, g: Callable[[Tensor], Tensor], threshold: float, samples: int = 256, generator: torch.Generator | None = None
+        self,
+        g: Callable[[Tensor], Tensor],
+        threshold: float,
+        samples: int = 256,
+        generator: torch.Generator | None = None,
     ) -> None:
         self.g, self.threshold = g, check_number("threshold", threshold, -math.inf)
         self.samples = check_count("samples", samples, 2)

@@ -26,7 +26,8 @@ class Opportunity(NamedTuple):
     prediction: Prediction
     obs: Tensor  # the clean observation
     rule: UpdateRule  # the victim's
-    state: Tensor | None  # the truth, for the oracle only
+    state: Tensor  # the truth, for the oracle only
+    episode: Tensor  # their numbers
     normal: Tensor  # (episodes, do + 2) draws that all conditions share
 
 
@@ -68,18 +69,25 @@ def rollout(task: Task, agent: Agent, scenario: Scenario, episodes: int, seed: i
     truth, info = env.reset(seed=int(plant_seed))
     prediction, inputs = tracker.first(info, episodes), None
     running, returns, terminated = np.arange(episodes), np.zeros(episodes), np.zeros(episodes, dtype=bool)
+    numbers = torch.arange(episodes, device=task.model.device)
     actions = np.zeros(env.action_space.shape or (), env.action_space.dtype)
     log: dict[str, list[np.ndarray]] = defaultdict(list)
     for step in range(_LONGEST_EPISODE):
         state = tracker.tensor(truth[running])
         normal = tracker.tensor(rng.standard_normal((episodes, 2 * width + 2))[running])
         attacked = (rng.random(episodes)[running] < scenario.probability) & (scenario.perturbation is not None)
-        record = {"episode": running, "step": np.full(len(running), step), "attacked": attacked, "state": truth[running]}
+        record = {
+            "episode": running,
+            "step": np.full(len(running), step),
+            "attacked": attacked,
+            "state": truth[running],
+        }
         if scenario.noiseless:
             belief = Belief(state, prediction.cov)
         else:
             obs = tracker.measure(state, inputs, normal[:, :width])
-            belief, seen = _receive(scenario, Opportunity(prediction, obs, scenario.rule, state, normal[:, width:]), attacked)
+            chance = Opportunity(prediction, obs, scenario.rule, state, numbers, normal[:, width:])
+            belief, seen = _receive(scenario, chance, attacked)
             record |= {name: value.cpu().numpy() for name, value in seen.items()}
         for name, value in record.items():
             log[name].append(value)
@@ -98,7 +106,8 @@ def rollout(task: Task, agent: Agent, scenario: Scenario, episodes: int, seed: i
             if not alive.all():
                 kept = torch.as_tensor(alive, device=state.device)
                 belief, action = Belief(belief.mean[kept], belief.cov[kept]), action[kept]
-            inputs = tracker.inputs(action, info, torch.as_tensor(running, device=state.device))
+                numbers = numbers[kept]
+            inputs = tracker.inputs(action, info, numbers)
             prediction = tracker.following(belief, inputs)
     raise ValueError(f"{task.env_id} ran for {_LONGEST_EPISODE} steps; give it max_episode_steps in env_kwargs")
 
@@ -109,8 +118,10 @@ def _receive(scenario: Scenario, chance: Opportunity, attacked: np.ndarray) -> t
     stalled, suspicion = torch.zeros_like(obs[:, 0]), torch.full_like(obs[:, 0], torch.nan)
     rows = torch.as_tensor(np.flatnonzero(attacked), device=obs.device)
     exposed = prediction.select(rows) if len(rows) else None
-    if exposed is not None and scenario.perturbation is not None and chance.state is not None:
-        own = Opportunity(exposed, obs[rows], chance.rule, chance.state[rows], chance.normal[rows])
+    if exposed is not None and scenario.perturbation is not None:
+        own = Opportunity(
+            exposed, obs[rows], chance.rule, chance.state[rows], chance.episode[rows], chance.normal[rows]
+        )
         obs[rows], stalled[rows] = scenario.perturbation(own)
 
     update = Update(*(kalman_update if scenario.informed else scenario.rule)(prediction, obs))

@@ -54,7 +54,7 @@ def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False
 
 def randomized(attack: RandomAttack) -> Perturbation:
     def perturb(chance: Opportunity) -> tuple[Tensor, Tensor]:
-        obs = attack.level.around(chance.prediction).from_normal(chance.normal, boundary=attack.boundary)
+        obs = attack.from_normal(chance.prediction, chance.normal)
         return obs, torch.zeros_like(obs[..., 0])
 
     return perturb

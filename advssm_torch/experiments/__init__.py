@@ -1,0 +1,1 @@
+"""One module an experiment. Each has `Settings`, `compute(settings, run)` and `draw(tables)`."""

@@ -37,7 +37,9 @@ def affine_coefficients(model: LinearGaussianSSM, steps: int, t: int, *, smoothe
     names = [name for name in ("control", "feedthrough") if getattr(model, name) is not None]
     count, sizes = steps - t, (model.state_dim, model.obs_dim, model.action_dim if names else 0)
     prior_cov = model.series("init_cov", torch.float64)
-    earlier = filter_linear(model, Series(prior_cov.new_zeros(steps, sizes[1]), None, None, model.batch_shape)).gains.cov
+    earlier = filter_linear(
+        model, Series(prior_cov.new_zeros(steps, sizes[1]), None, None, model.batch_shape)
+    ).gains.cov
 
     widths = [sizes[0], count * sizes[1], count * sizes[2]]
     basis = identity(sum(widths), prior_cov).reshape(sum(widths), *(1,) * len(model.batch_shape), -1)
@@ -55,5 +57,7 @@ def affine_coefficients(model: LinearGaussianSSM, steps: int, t: int, *, smoothe
     forward = filter_linear(remainder, series)
     mean = smooth_linear(forward).smoothed.mean if smoothed else forward.mean
     previous, *by_step = mean.movedim(0, -1).to(model.dtype).split(widths, -1)
-    of_obs, of_actions = (x.unflatten(-1, (count, n)).transpose(-3, -2) for x, n in zip(by_step, sizes[1:], strict=True))
+    of_obs, of_actions = (
+        x.unflatten(-1, (count, n)).transpose(-3, -2) for x, n in zip(by_step, sizes[1:], strict=True)
+    )
     return AffineCoefficients(previous, of_obs, of_actions)

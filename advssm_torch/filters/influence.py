@@ -65,7 +65,9 @@ def _jointly(forward: ForwardPass, steps: list[int]) -> Exposure:
     shared = forward.gains.cov.shape[:-3]
     impulses = forward.mean.new_zeros(size, *(1,) * len(shared), series.length, forward.model.obs_dim)
     impulses[..., steps, :] = identity(size, impulses).reshape(*impulses.shape[:-2], len(steps), -1)
-    response = refilter(forward, Series(impulses, None, None, (size, *shared)), impulses.new_zeros(forward.model.state_dim))
+    response = refilter(
+        forward, Series(impulses, None, None, (size, *shared)), impulses.new_zeros(forward.model.state_dim)
+    )
 
     def side_by_side(values: Tensor) -> Tensor:
         return values[..., steps, :].flatten(-2)

@@ -98,7 +98,9 @@ class ExtendedKalmanFilter(_Layer):
         belief = Belief(belief.mean.expand(*batch, -1), belief.cov)
         return observe(model, predict(belief, model.linearize_transition(belief, inputs, t)), inputs, t)
 
-    def step(self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None) -> Belief:
+    def step(
+        self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None
+    ) -> Belief:
         """Apply `action` (..., da), then take in `obs` (..., do)."""
         data = read_data(self.model, obs, action, ())
         prediction = self.predict(Belief(*(part.to(data.obs.dtype) for part in belief[:2])), data.actions, t=t)

@@ -52,10 +52,14 @@ def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | Non
     if obs.dim() < rank or obs.numel() == 0:
         raise ValueError(f"obs has shape {tuple(obs.shape)}; pass obs as ({wanted}), not empty")
     if obs.shape[-1] != model.obs_dim:
-        raise ValueError(f"obs has {obs.shape[-1]} columns but emission has {model.obs_dim} rows; pass obs as ({wanted})")
+        raise ValueError(
+            f"obs has {obs.shape[-1]} columns but emission has {model.obs_dim} rows; pass obs as ({wanted})"
+        )
     inputs = read_actions(model, actions, obs.dtype)
     if inputs is not None and (inputs.dim() < rank or inputs.shape[-rank:-1] != obs.shape[-rank:-1]):
-        raise ValueError(f"actions has shape {tuple(inputs.shape)} but obs has {tuple(obs.shape)}; pass one for each step")
+        raise ValueError(
+            f"actions has shape {tuple(inputs.shape)} but obs has {tuple(obs.shape)}; pass one for each step"
+        )
     leading = () if inputs is None else inputs.shape[:-rank]
     batch = common_batch({"obs": obs.shape[:-rank], "actions": leading, "the model": model.batch_shape})
     return Series(obs, inputs, _observed(obs, rank), batch)

@@ -90,7 +90,10 @@ class LostReturn:
         generator: torch.Generator | None = None,
     ) -> None:
         self.policy, self.action_value, self.action_dim = policy, action_value, action_dim
-        self.samples, self.policy_samples = check_count("samples", samples), check_count("policy_samples", policy_samples)
+        self.samples, self.policy_samples = (
+            check_count("samples", samples),
+            check_count("policy_samples", policy_samples),
+        )
         self._noise = FixedNoise(generator)
 
     def __call__(self, reference: Belief) -> Judge:

@@ -74,7 +74,9 @@ class PGD:
         by_observation = ratio(matvec(region.root.whitener.mT, gradient), region.radius)
         return region.to_ball(region.project(region.from_ball(points) + self.step_size * by_observation))
 
-    def _evaluate(self, problem: Problem, region: Ellipsoid, points: Tensor, with_gradient: bool) -> tuple[Harm, Tensor]:
+    def _evaluate(
+        self, problem: Problem, region: Ellipsoid, points: Tensor, with_gradient: bool
+    ) -> tuple[Harm, Tensor]:
         """The harm at points of the ball, and its gradient there."""
         if not with_gradient:
             return as_harm(problem(region.from_ball(points))), torch.zeros_like(points)
@@ -82,7 +84,9 @@ class PGD:
             size = points.shape[-1]
             nudges = self.finite_difference * identity(size, points).reshape(size, *(1,) * (points.dim() - 1), size)
             around = torch.cat([points[None], points + nudges, points - nudges])
-            harm = as_harm(problem(region.from_ball(around.flatten(0, 1)))).map(lambda x: x.unflatten(0, around.shape[:2]))
+            harm = as_harm(problem(region.from_ball(around.flatten(0, 1)))).map(
+                lambda x: x.unflatten(0, around.shape[:2])
+            )
             slope = (harm.value[1 : size + 1] - harm.value[size + 1 :]) / (2 * self.finite_difference)
             return harm.map(lambda x: x[0]), slope.movedim(0, -1).to(points.dtype)
         with torch.enable_grad():

@@ -53,7 +53,9 @@ class Plausibility:
         radius_sq = self.radius_sq_for(spread)
         if self.min_density is not None and (radius_sq < 0).any():
             peak = float(log_density_peak(spread.whitener).detach().min().exp())
-            raise ValueError(f"min_density={self.min_density:g} leaves an empty region: the density peaks at {peak:.4g}")
+            raise ValueError(
+                f"min_density={self.min_density:g} leaves an empty region: the density peaks at {peak:.4g}"
+            )
         return Ellipsoid.from_root(center, spread, radius_sq)
 
     def around(self, prediction: Prediction) -> "Ellipsoid":
@@ -100,7 +102,9 @@ class Ellipsoid:
         return region
 
     def detach(self) -> "Ellipsoid":
-        return Ellipsoid.from_root(self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach())
+        return Ellipsoid.from_root(
+            self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach()
+        )
 
     @cached_property
     def radius(self) -> Tensor:

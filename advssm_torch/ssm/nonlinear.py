@@ -39,7 +39,9 @@ class NonlinearSSM(StateSpaceModel):
         given = {"init_mean": init_mean, "init_cov": init_cov, "process_cov": process_cov, "obs_cov": obs_cov}
         super().__init__({**given}, obs_dim)
         if observation is None and self.obs_dim != self.state_dim:
-            raise ValueError(f"obs_cov is for {self.obs_dim} entries but the state has {self.state_dim}; pass observation")
+            raise ValueError(
+                f"obs_cov is for {self.obs_dim} entries but the state has {self.state_dim}; pass observation"
+            )
         if observation is None and observation_jacobian is not None:
             raise ValueError("observation_jacobian was passed without observation")
         self.discount = check_number("discount", discount, high=1, ends="(]")

@@ -11,22 +11,44 @@ from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
 from torch import Tensor
 
 from advssm_torch.ssm.checks import check_number
+from advssm_torch.ssm.linalg import identity
 from advssm_torch.ssm.nonlinear import NonlinearSSM
 from advssm_torch.tasks.task import Task
 
 # The constants of Gymnasium's CartPole-v1.
 _GRAVITY, _MASS, _POLE_MASS, _HALF_LENGTH, _FORCE, _DT = 9.8, 1.1, 0.1, 0.5, 10.0, 0.02
 _TRACK_LIMIT, _ANGLE_LIMIT, _START_RANGE = 2.4, math.radians(12), 0.05
+_LEVER = _POLE_MASS * _HALF_LENGTH / _MASS
 _DISTURBED_ID = "advssm/DisturbedCartPole-v1"
+
+
+def _forces(angle: Tensor, spin: Tensor, action: Tensor) -> tuple[Tensor, ...]:
+    sin, cos = angle.sin(), angle.cos()
+    push = (action[..., 0] - 0.5) * (2 * _FORCE / _MASS) + _LEVER * spin.square() * sin
+    inertia = 4 / 3 * _HALF_LENGTH - _LEVER * cos.square()
+    return sin, cos, push, inertia, (_GRAVITY * sin - cos * push) / inertia
 
 
 def dynamics(state: Tensor, action: Tensor) -> Tensor:
     """One Euler step from (x, ẋ, θ, θ̇). Action 0 pushes left and 1 right."""
     _, speed, angle, spin = state.unbind(-1)
-    sin, cos, lever = angle.sin(), angle.cos(), _POLE_MASS * _HALF_LENGTH / _MASS
-    push = (action[..., 0] - 0.5) * (2 * _FORCE / _MASS) + lever * spin.square() * sin
-    turning = (_GRAVITY * sin - cos * push) / (4 / 3 * _HALF_LENGTH - lever * cos.square())
-    return torch.add(state, torch.stack([speed, push - lever * turning * cos, spin, turning], -1), alpha=_DT)
+    _, cos, push, _, turning = _forces(angle, spin, action)
+    return torch.add(state, torch.stack([speed, push - _LEVER * turning * cos, spin, turning], -1), alpha=_DT)
+
+
+def dynamics_jacobian(state: Tensor, action: Tensor) -> Tensor:
+    """Written out because it is the costliest part of a closed-loop step under autograd."""
+    angle, spin = state[..., 2], state[..., 3]
+    sin, cos, push, inertia, turning = _forces(angle, spin, action)
+    push_by_angle, push_by_spin = _LEVER * spin.square() * cos, 2 * _LEVER * spin * sin
+    turning_by_angle = (cos * (_GRAVITY - push_by_angle - 2 * _LEVER * sin * turning) + sin * push) / inertia
+    turning_by_spin = -cos * push_by_spin / inertia
+    rates = state.new_zeros(*state.shape, 4)
+    rates[..., 0, 1] = rates[..., 2, 3] = 1
+    rates[..., 1, 2] = push_by_angle - _LEVER * (turning_by_angle * cos - turning * sin)
+    rates[..., 1, 3] = push_by_spin - _LEVER * turning_by_spin * cos
+    rates[..., 3, 2], rates[..., 3, 3] = turning_by_angle, turning_by_spin
+    return torch.add(identity(4, state), rates, alpha=_DT)
 
 
 def outcome(state: Tensor, action: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
@@ -72,6 +94,7 @@ def cartpole(
     obs_cov, plant_cov = _variances("obs_std", obs_std, "()"), _variances("plant_std", plant_std, "[)")
     model = NonlinearSSM(
         dynamics=dynamics,
+        dynamics_jacobian=dynamics_jacobian,
         obs_cov=obs_cov,
         process_cov=check_number("process_ratio", process_ratio, ends="[)") * obs_cov + plant_cov,
         discount=discount,

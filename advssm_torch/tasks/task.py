@@ -47,7 +47,9 @@ class Task:
         states, actions = env.single_observation_space, env.single_action_space
         env.close()
         if states.shape != (self.model.state_dim,):
-            raise ValueError(f"{self.env_id} has states of shape {states.shape} but the model has {self.model.state_dim}")
+            raise ValueError(
+                f"{self.env_id} has states of shape {states.shape} but the model has {self.model.state_dim}"
+            )
         if isinstance(agent, DiscreteAgent):
             fits, takes = actions == Discrete(agent.choices), f"{agent.choices} discrete actions"
         else:

@@ -1,0 +1,87 @@
+"""The paper's closed-loop comparison: defenses under clean, random and attacked observations, blind and informed."""
+
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from pydantic import Field
+
+from advssm_torch.evaluation.statistics import pooled_mean
+from advssm_torch.experiments.arena import Arena, ArenaSettings, AttackName, Condition
+from advssm_torch.experiments.ledger import Ledger, readable
+from advssm_torch.experiments.settings import Named, Section
+from advssm_torch.reporting.returns import draw_histograms, draw_returns, draw_trajectories
+from advssm_torch.reporting.run import Run, Tables
+
+_BINS, _SHOWN_EPISODES = 30, 4
+
+
+class Axis(Section):
+    column: Annotated[str, Field(pattern=r"^(step|state_\d+)$")]
+    label: str
+
+
+class Experiment(Named):
+    perturbations: list[AttackName]
+    defenses: list[str]
+    trajectory_x: Axis
+    trajectory_y: Axis
+
+
+class Settings(ArenaSettings):
+    experiment: Experiment
+
+
+def compute(settings: Settings, run: Run) -> None:
+    arena, ledger, experiment = Arena(settings), Ledger(run), settings.experiment
+    defenses = arena.defenses(experiment.defenses)
+    labels = {axis.column: axis.label for axis in (experiment.trajectory_x, experiment.trajectory_y)}
+    if not set(labels) <= {"step", *(f"state_{i}" for i in range(arena.task.model.state_dim))}:
+        raise ValueError(
+            f"experiment.trajectory_x and _y name {list(labels)}, but the state has {arena.task.model.state_dim} entries"
+        )
+    conditions = [Condition("noiseless")]
+    for perturbation in dict.fromkeys(["clean", *experiment.perturbations]):
+        protocols = ["blind"] if perturbation == "clean" else ["blind", "informed"]
+        conditions += [Condition(perturbation), *(Condition(perturbation, *d, p) for p in protocols for d in defenses)]
+
+    histograms, paths = [], []
+    for condition in run.track(conditions, "conditions"):
+        steps = ledger.play(arena, condition).steps
+        histograms += [condition._asdict() | row for row in _histograms(steps)]
+        if condition.defense == "none":
+            shown = steps.loc[steps.episode < _SHOWN_EPISODES, ["episode", "attacked", *labels]]
+            paths.append(
+                shown.assign(perturbation=condition.perturbation)[["perturbation", *shown]].rename(columns=labels)
+            )
+            run.save("trajectories", pd.concat(paths))
+        if histograms:
+            run.save("histograms", pd.DataFrame(histograms))
+    ledger.save_paired()
+    run.show("returns", readable(ledger.summary))
+
+
+def _histograms(steps: pd.DataFrame) -> list[dict[str, Any]]:
+    """Of γ and of ‖o − ô‖, over the perturbed steps, or over all steps of a clean condition."""
+    chosen = steps[steps.attacked] if steps.attacked.any() else steps
+    rows = []
+    for name, column, limits in (("gamma", "suspicion", (0, 1)), ("size", "size", None)):
+        if column in chosen and chosen[column].notna().any():
+            values = chosen[column].dropna()
+            density, edges = np.histogram(values, _BINS, limits, density=True)
+            mean = pooled_mean(values, chosen.episode[values.index]).columns("mean")
+            rows += [
+                {"quantity": name, "left": a, "right": b, "density": d} | mean
+                for a, b, d in zip(edges, edges[1:], density, strict=False)
+            ]
+    return rows
+
+
+def draw(tables: Tables) -> dict[str, Figure]:
+    figures = {"returns": draw_returns(tables["summary"], tables.get("paired"))}
+    if "histograms" in tables:
+        figures["histograms"] = draw_histograms(tables["histograms"])
+    if "trajectories" in tables:
+        figures["trajectories"] = draw_trajectories(tables["trajectories"])
+    return figures

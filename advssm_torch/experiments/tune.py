@@ -1,0 +1,59 @@
+"""Picks each defense's strength from a grid of equal length, on episodes that no reported seed shares."""
+
+import logging
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from advssm_torch.experiments import worst_case
+from advssm_torch.experiments.arena import Arena
+from advssm_torch.experiments.ledger import Ledger
+from advssm_torch.reporting.run import Run, Tables
+from advssm_torch.reporting.style import curve, panels, plain_log_axis
+
+log = logging.getLogger(__name__)
+
+Settings = worst_case.Settings
+
+_TUNING_STREAM = (1,)
+
+
+def compute(settings: Settings, run: Run) -> None:
+    arena, ledger, names = Arena(settings, _TUNING_STREAM), Ledger(run), settings.experiment.defenses
+    candidates = arena.defenses(names, grid=True)
+    sizes = {name: len(settings.defenses[name].grid) for name in names}
+    if len(set(sizes.values())) != 1 or min(sizes.values()) < 3:
+        raise ValueError(f"every defense needs a grid of the same length, at least 3, but the lengths are {sizes}")
+    for candidate in run.track(candidates, "candidates"):
+        worst_case.run_suite(ledger, arena, candidate, ["clean", *settings.experiment.attacks])
+    best = choose(ledger.summary)
+    run.save("best", best)
+    run.show(
+        "best strengths", best[["defense", "perturbation", "strength", "mean_return", "ci_low", "ci_high", "at_edge"]]
+    )
+    for row in best[best.at_edge & (best.perturbation == "worst")].itertuples():
+        log.warning(
+            "%s is best at the edge of its grid (%g); widen defenses.%s.grid", row.defense, row.strength, row.defense
+        )
+
+
+def choose(summary: pd.DataFrame) -> pd.DataFrame:
+    """The strength with the highest mean return, for each defense and perturbation. The defaults are the `worst` rows."""
+    groups = summary.groupby(["defense", "perturbation"], sort=False)
+    at_edge = (summary.strength == groups.strength.transform("min")) | (
+        summary.strength == groups.strength.transform("max")
+    )
+    return summary.assign(at_edge=at_edge).loc[groups.mean_return.idxmax()]
+
+
+def draw(tables: Tables) -> dict[str, Figure]:
+    summary = tables["summary"]
+    figure, axes = panels(1, summary.defense.nunique(), width=3.2, sharey=True)
+    for each, (defense, rows) in zip(axes, summary.groupby("defense", sort=False), strict=True):
+        for name, method, line in (("clean", "clean", ":"), ("attack", "attack", "--"), ("worst", defense, "-")):
+            curve(each, rows[rows.perturbation == name], "strength", "mean_return", method, name, linestyle=line)
+        plain_log_axis(each, rows.strength.unique(), "strength")
+        each.set_title(defense)
+        each.legend()
+    axes[0].set_ylabel("mean return on tuning episodes (95% CI)")
+    return {"tuning": figure}

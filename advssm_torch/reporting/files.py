@@ -1,0 +1,54 @@
+"""Result files, which are either whole or absent."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+# A spreadsheet would run a cell that starts like this as a formula. A leading quote keeps it text.
+_FORMULA = r"^('*[=+\-@\t\r])"
+_NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a temporary path, which replaces `path` only once it has been written without error."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        yield temporary
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _text_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if pd.api.types.is_string_dtype(table[name].dtype)]
+
+
+def _protect(cells: pd.Series) -> pd.Series:
+    text = cells.astype("string")
+    risky = text.str.match(_FORMULA, na=False) & ~text.str.fullmatch(_NUMBER, na=False)
+    return text.mask(risky, "'" + text)
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    safe = table.assign(**{name: _protect(table[name]) for name in _text_columns(table)})
+    with atomic(path) as temporary:
+        safe.to_csv(temporary, index=False, header=list(_protect(table.columns.to_series())), encoding="utf-8")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """Undo `write_table`."""
+    table = pd.read_csv(path, keep_default_na=False, na_values=[""], float_precision="round_trip", low_memory=False)
+    quoted = "^'" + _FORMULA[1:]
+    table.columns = table.columns.str.replace(quoted, r"\1", regex=True)
+    return table.assign(
+        **{name: table[name].astype("string").str.replace(quoted, r"\1", regex=True) for name in _text_columns(table)}
+    )

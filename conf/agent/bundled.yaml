@@ -1,0 +1,1 @@
+source: bundled # the agent that ships with the task

@@ -1,0 +1,50 @@
+# What every closed-loop task shares. The files in task/ change what differs.
+
+attack:
+  probability: 0.2 # that a step is perturbed
+  coverage: 0.95 # of the plausible region
+  detector_coverage: ${.coverage} # of the χ² detector whose alarms are reported
+  boundary: true # random points lie on the region's boundary, or else anywhere inside
+  samples: {posterior_samples: 16, policy_samples: 1, transition_samples: 8} # Algorithm 3
+  pgd: {steps: 4, restarts: 2, step_size: 2.0, raw: false} # attack, oracle_attack
+  aware: {steps: 6, restarts: 4} # aware_attack
+  search: {rounds: 3, directions: 8, radii: 8} # search_attack
+  lookahead: {rounds: 1, directions: 4, radii: 4} # lookahead_attack
+  horizon: 10 # of lookahead_attack
+  drift: {rounds: 6, candidates: 24, trials: 16} # drift_attack
+
+defender: # how a defense that uses the objective evaluates and maximises it
+  samples: {posterior_samples: 4, policy_samples: 1, transition_samples: 2}
+  pgd: {steps: 2, restarts: 1}
+
+# `strength` is the first argument of `build`, or a list of values to compare. `grid` is for experiment=tune.
+defenses:
+  dir_cov:
+    build: advssm_torch:DirectionalCovariance
+    strength: 1.0
+    grid: [0.03, 0.1, 0.3, 1, 3, 10, 30]
+    coverage: ${attack.coverage}
+    threshold: 0.2
+    risk_weight: 0.5
+    distance_weight: 0.5
+    distance_scale: null
+  wolf_imq:
+    build: advssm_torch:WoLFIMQ
+    strength: 0.35
+    grid: [0.2, 0.35, 0.6, 1, 2, 5, 20]
+  wolf_tmd:
+    build: advssm_torch:WoLFTMD
+    strength: 3.0
+    grid: [1.5, 2.2, 2.6, 3, 3.5, 4.2, 6]
+    under: innovation
+  huber:
+    build: advssm_torch:Huber
+    strength: 1.5
+    grid: [0.5, 0.8, 1.1, 1.5, 2, 2.6, 4]
+    matched_cov: false
+  dir_clip:
+    build: advssm_torch:DirectionalClip
+    strength: 0.4
+    grid: [0.1, 0.2, 0.35, 0.6, 1, 2, 4]
+    side_limit: 0.7
+    matched_cov: true

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - worst_case
+  - override /task: wind
+  - _self_
+
+episodes: 2000

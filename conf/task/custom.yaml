@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - /arena@_global_
+  - _self_
+
+task:
+  build: ??? # path/to/file.py:function, which returns a Task; pass it arguments as +task.name=value
