@@ -1,0 +1,1 @@
+"""Reading users' tables and models, and fitting simple models to them."""

@@ -13,7 +13,7 @@ from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.evaluation.drift import drift, learn_drift
 from advssm_torch.evaluation.rollout import Episodes, Scenario, rollout
 from advssm_torch.evaluation.suite import agent_objective, look_ahead_objective, optimized, randomized
-from advssm_torch.experiments.settings import AgentSettings, Common, Factory, Probability, Section, Share
+from advssm_torch.experiments.settings import AgentSettings, Common, Factory, PGDSettings, Probability, Section, Share
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.search import Search
@@ -30,13 +30,6 @@ class Samples(Section):
     posterior_samples: PositiveInt
     policy_samples: PositiveInt
     transition_samples: PositiveInt
-
-
-class PGDSettings(Section):
-    steps: PositiveInt
-    restarts: PositiveInt
-    step_size: Annotated[float, Field(gt=0)] = 2.0
-    raw: bool = False
 
 
 class SearchSettings(Section):

@@ -59,6 +59,13 @@ def _import_file(path: Path) -> Any:
     return module
 
 
+class PGDSettings(Section):
+    steps: PositiveInt
+    restarts: PositiveInt
+    step_size: PositiveFloat = 2.0
+    raw: bool = False
+
+
 class AgentSettings(Section):
     source: Literal["bundled", "file", "hub"]
     path: str | None = None

@@ -37,6 +37,7 @@ _LOOKS = {
     "random": ("#E69F00", "h"),
     "attack": ("#D55E00", "X"),
     "oracle_attack": ("#7A2E00", "p"),
+    "gray_box": ("#332288", ">"),
 }
 
 
