@@ -6,7 +6,7 @@ attack:
   detector_coverage: ${.coverage} # of the χ² detector whose alarms are reported
   boundary: true # random points lie on the region's boundary, or else anywhere inside
   samples: {posterior_samples: 16, policy_samples: 1, transition_samples: 8} # Algorithm 3
-  pgd: {steps: 4, restarts: 2, step_size: 2.0, raw: false} # attack, oracle_attack
+  pgd: {steps: 3, restarts: 2, step_size: 2.0, raw: false} # attack, oracle_attack
   aware: {steps: 6, restarts: 4} # aware_attack
   search: {rounds: 3, directions: 8, radii: 8} # search_attack
   lookahead: {rounds: 1, directions: 4, radii: 4} # lookahead_attack
@@ -25,6 +25,8 @@ defenses:
     grid: [0.03, 0.1, 0.3, 1, 3, 10, 30]
     coverage: ${attack.coverage}
     threshold: 0.2
+    risk_alpha: 0.0
+    risk_beta: 1.0
     risk_weight: 0.5
     distance_weight: 0.5
     distance_scale: null

@@ -42,6 +42,7 @@ class OnlineAttack:
         if clean.shape[-1:] != prediction.obs_mean.shape[-1:]:
             raise ValueError(f"obs has shape {tuple(clean.shape)}; pass it as (..., {prediction.obs_mean.shape[-1]})")
         check_finite("obs", clean)
+        prediction = prediction.detach()
         honest = prediction.posterior(clean)
         judge = self.objective(honest if state is None else Belief(state, honest.cov))
         return self.solver(

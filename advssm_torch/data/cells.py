@@ -11,16 +11,33 @@ from advssm_torch.data.text import MISSING
 
 _GROUPING = " \xa0\u202f'’"
 _NUMBER = {
-    mark: re.compile(rf"[-+−]?(\d+|[1-9]\d{{0,2}}([{_GROUPING}{other}]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?", re.ASCII)
+    mark: re.compile(
+        rf"[-+−]?(\d+|[1-9]\d{{0,2}}([{_GROUPING}{other}]\d{{3}})+|(?=[{mark}]\d))([{mark}]\d*)?([eE][-+]?\d+)?",
+        re.ASCII,
+    )
     for mark, other in (".,", ",.")
 }
-_PLAIN = {mark: str.maketrans({"−": "-", mark: ".", **dict.fromkeys(_GROUPING + other)}) for mark, other in (".,", ",.")}
+_PLAIN = {
+    mark: str.maketrans({"−": "-", mark: ".", **dict.fromkeys(_GROUPING + other)}) for mark, other in (".,", ",.")
+}
 _DAYS = [
-    *(order.replace("/", mark) for mark in "/.-" for order in ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d", "%m/%Y")),
-    *(form.replace("%b", month) for month in ("%b", "%B") for form in ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %Y")),
+    *(
+        order.replace("/", mark)
+        for mark in "/.-"
+        for order in ("%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m/%d", "%m/%Y")
+    ),
+    *(
+        form.replace("%b", month)
+        for month in ("%b", "%B")
+        for form in ("%d %b %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%b %Y")
+    ),
 ]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
-_DATE_FORMATS = ["ISO8601", *(day + clock for day in _DAYS for clock in _CLOCKS), *(clock.strip() for clock in _CLOCKS[1:])]
+_DATE_FORMATS = [
+    "ISO8601",
+    *(day + clock for day in _DAYS for clock in _CLOCKS),
+    *(clock.strip() for clock in _CLOCKS[1:]),
+]
 _EVEN = 0.02  # steps may differ by this share, since times are often rounded
 
 
@@ -49,7 +66,9 @@ def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
                 if marks and doubt is None and ("," in cell or delimiter == ";"):
                     doubt = (column, index)
     if doubt:
-        doubt[0].refuse(doubt[1], "may have a decimal mark or a thousands separator; set data.decimal=point or data.decimal=comma")
+        doubt[0].refuse(
+            doubt[1], "may have a decimal mark or a thousands separator; set data.decimal=point or data.decimal=comma"
+        )
     return "."
 
 
@@ -60,7 +79,11 @@ def numbers(column: Column, mark: str) -> np.ndarray:
         if pattern.fullmatch(cell):
             values[index] = float(cell.translate(plain))
         elif cell.lower() not in MISSING:
-            hint = f" with {mark!r} as the decimal mark" if is_number(cell) else "; leave it empty or write NA if it is missing"
+            hint = (
+                f" with {mark!r} as the decimal mark"
+                if is_number(cell)
+                else "; leave it empty or write NA if it is missing"
+            )
             column.refuse(index, f"is not a number{hint}")
     if np.isinf(values).any():
         column.refuse(int(np.isinf(values).argmax()), "is too large")
@@ -86,7 +109,10 @@ def times(column: Column, mark: str, date_format: str | None) -> pd.Series:
         raise errors[0]
     for other in even[1:]:
         if not other.equals(even[0]):
-            column.refuse(int((other != even[0]).argmax()), "may be day first or month first; set data.date_format, as in '%d/%m/%Y'")
+            column.refuse(
+                int((other != even[0]).argmax()),
+                "may be day first or month first; set data.date_format, as in '%d/%m/%Y'",
+            )
     return even[0]
 
 
@@ -103,7 +129,9 @@ def _date_readings(column: Column, date_format: str | None) -> list[pd.Series]:
     whole = [dates for dates in readings if dates.notna().all()]
     if not whole:
         first_bad = max((int(dates.isna().argmax()) for dates in readings), default=0)
-        column.refuse(first_bad, "is not a number, nor a date in the column's format; data.date_format sets that format")
+        column.refuse(
+            first_bad, "is not a number, nor a date in the column's format; data.date_format sets that format"
+        )
     return whole
 
 
@@ -119,8 +147,12 @@ def _check_even(column: Column, values: np.ndarray) -> None:
         column.refuse(int(np.isnan(values).argmax()), "is not a time; every row needs one")
     steps = np.diff(values)
     if (steps <= 0).any():
-        column.refuse(int((steps <= 0).argmax()) + 1, "is not later than the row above; sort the rows and remove repeats")
+        column.refuse(
+            int((steps <= 0).argmax()) + 1, "is not later than the row above; sort the rows and remove repeats"
+        )
     if len(steps):
         uneven = np.abs(steps / np.quantile(steps, 0.5, method="lower") - 1) > _EVEN
         if uneven.any():
-            column.refuse(int(uneven.argmax()) + 1, "breaks the even spacing; add a row with empty cells for each missing step")
+            column.refuse(
+                int(uneven.argmax()) + 1, "breaks the even spacing; add a row with empty cells for each missing step"
+            )

@@ -34,7 +34,9 @@ class ModelFile(BaseModel):
         return LinearGaussianSSM(**self.model_dump(exclude={"format_version", "columns", "actions"}))
 
     def to_yaml(self) -> str:
-        return yaml.safe_dump(self.model_dump(exclude_none=True), default_flow_style=None, sort_keys=False, allow_unicode=True)
+        return yaml.safe_dump(
+            self.model_dump(exclude_none=True), default_flow_style=None, sort_keys=False, allow_unicode=True
+        )
 
 
 def read_model_file(path: Path) -> ModelFile:
@@ -48,7 +50,11 @@ def read_model_file(path: Path) -> ModelFile:
     except ValidationError as error:
         first = error.errors()[0]
         key = first["loc"][0] if first["loc"] else "the file"
-        reason = first["msg"] if first["type"] in ("missing", "extra_forbidden", "literal_error") else "must hold numbers, with a matrix as a list of rows"
+        reason = (
+            first["msg"]
+            if first["type"] in ("missing", "extra_forbidden", "literal_error")
+            else "must hold numbers, with a matrix as a list of rows"
+        )
         raise ValueError(f"{path}: {key}: {reason}") from None
     except (yaml.YAMLError, OmegaConfBaseException, AssertionError, ValueError) as error:
         raise ValueError(f"{path} is not a valid model: {' '.join(str(error).split())}") from error

@@ -29,7 +29,9 @@ def fit_structural(kind: str, obs: pd.DataFrame, actions: pd.DataFrame) -> Model
     """Each column gets its own level (and slope) and variances. Actions push the levels. The prior is nearly flat."""
     parts = [_fit_column(kind, obs[name], actions) for name in obs]
     matrices: dict[str, Any] = {
-        name: (torch.cat if name in ("init_mean", "control") else lambda blocks: torch.block_diag(*blocks))([part[name] for part in parts]).tolist()
+        name: (torch.cat if name in ("init_mean", "control") else lambda blocks: torch.block_diag(*blocks))(
+            [part[name] for part in parts]
+        ).tolist()
         for name in parts[0]
     }
     return ModelFile(columns=list(obs), actions=list(actions) or None, **matrices)
@@ -39,7 +41,9 @@ def _fit_column(kind: str, column: pd.Series, actions: pd.DataFrame) -> dict[str
     seen = column.dropna()
     scale = float(np.sqrt(seen.diff().pow(2).mean()))
     if len(seen) < _FEWEST_VALUES or not scale > 0:
-        raise ValueError(f"column {column.name!r} is constant or has under {_FEWEST_VALUES} values, so no model can be fitted to it")
+        raise ValueError(
+            f"column {column.name!r} is constant or has under {_FEWEST_VALUES} values, so no model can be fitted to it"
+        )
     transition = torch.tensor(_TRANSITIONS[kind], dtype=torch.float64)
     size, level = len(transition), torch.eye(1, len(transition), dtype=torch.float64)
     obs = torch.tensor(column.to_numpy()).unsqueeze(-1)

@@ -69,11 +69,17 @@ def _assign(grid: Grid, roles: list[list[str]]) -> list[list[Column]]:
         for index, column in enumerate(available):
             if index not in taken and any(map(is_number, column.cells)):
                 if not column.name:
-                    raise ValueError(f"column {index + 1} has numbers but no name; name it, or choose with data.columns")
+                    raise ValueError(
+                        f"column {index + 1} has numbers but no name; name it, or choose with data.columns"
+                    )
                 chosen[-1].append(find(column.name))
     if not chosen[-1]:
         raise ValueError(f"no column of numbers is left to observe among {grid.names}")
     for index, column in enumerate(available):
         if not any(index in role for role in chosen) and (column.name or any(column.cells)):
-            log.warning("column %r is not used: %s", column.name, "it is not in data.columns" if roles[-1] else "it holds no numbers")
+            log.warning(
+                "column %r is not used: %s",
+                column.name,
+                "it is not in data.columns" if roles[-1] else "it holds no numbers",
+            )
     return [[available[index] for index in role] for role in chosen]

@@ -16,7 +16,12 @@ log = logging.getLogger(__name__)
 
 MAX_BYTES, MAX_ROWS = 200_000_000, 2_000_000
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "–", "—", "?", "."})
-_BOMS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_BOMS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _ONE_COLUMN = "\x1f"  # a delimiter that no file holds
 _VALUE = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f:/TZQ+-]*([eE][-+]?\d+)?")
 _PREVIEW_ROWS = 300
@@ -104,14 +109,23 @@ def _layout(text: str, delimiter: str, wanted: list[str]) -> tuple[float, int]:
     named = [i for i in headers if wanted and {fold(name) for name in wanted} <= {fold(cell) for cell in rows[i][1]}]
     # Otherwise the last line of text above the first full row of values.
     plain = [i for i in headers if not any(map(_VALUE.fullmatch, rows[i][1]))]
-    start = next((i for i, (_, cells) in enumerate(rows) if _width(cells) >= width and i > min(plain, default=-1) and i not in plain), 0)
+    start = next(
+        (
+            i
+            for i, (_, cells) in enumerate(rows)
+            if _width(cells) >= width and i > min(plain, default=-1) and i not in plain
+        ),
+        0,
+    )
     index = named[0] if named else max((i for i in plain if i < start), default=None)
     if index is None or (not named and any(_is_data(cells, width) for _, cells in rows[:index])):
         return 0, 0
     cells = [cell for _, row in rows[index + 1 :] for cell in row if cell.lower() not in MISSING]
     values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells) / max(1, len(cells))
     fits = _width(rows[index][1]) == width
-    return values and bool(named) * 4 + fits + values + (delimiter not in (" ", _ONE_COLUMN) and width > 1), rows[index][0]
+    return values and bool(named) * 4 + fits + values + (delimiter not in (" ", _ONE_COLUMN) and width > 1), rows[
+        index
+    ][0]
 
 
 def _is_data(cells: list[str], width: int) -> bool:
@@ -127,7 +141,9 @@ def _collect(header: list[str], rows: Iterator[tuple[int, list[str]]], delimiter
                 grid.empty_lines.append(line)
             continue
         if len(cells) < width or any(cells[width:]):
-            raise ValueError(f"row {line} has {max(_width(cells), min(len(cells), width))} cells, but the header names {width} columns")
+            raise ValueError(
+                f"row {line} has {max(_width(cells), min(len(cells), width))} cells, but the header names {width} columns"
+            )
         grid.lines.append(line)
         for column, cell in zip(grid.columns, cells, strict=False):
             column.append(cell)

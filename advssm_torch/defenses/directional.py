@@ -1,5 +1,6 @@
 """Directional covariance adaptation, the paper's defense."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -32,8 +33,8 @@ class DirectionalCovariance:
     """Inflates the sensor's covariance along the innovation by λγ, where γ is the posterior probability of an attack.
 
     - `strength` is c in λ = c·λmax(V). A γ below `threshold` (δ) counts as zero.
-    - The prior mixes `risk` (by default the `GradientRisk` of the objective), with weight `risk_weight`, and the
-      fixed caution `coverage`.
+    - The prior mixes `risk` (by default the objective's `GradientRisk`, with `risk_alpha` and `risk_beta`), with
+      weight `risk_weight`, and the fixed caution `coverage`.
     - The evidence mixes d² / (`distance_scale` + d²), with weight `distance_weight`, and the observation's harm as a
       share of the worst plausible harm. `distance_scale` defaults to the region's squared radius.
     - The worst plausible observation is found from the prediction: exactly for `StateShift`, the default `objective`,
@@ -51,6 +52,8 @@ class DirectionalCovariance:
         coverage: float = 0.95,
         threshold: float = 0.2,
         risk: Risk | None = None,
+        risk_alpha: float = 0.0,
+        risk_beta: float = 1.0,
         risk_weight: float = 0.5,
         distance_weight: float = 0.5,
         distance_scale: float | None = None,
@@ -59,6 +62,10 @@ class DirectionalCovariance:
         self.strength = check_number("strength", strength, ends="[)")
         self.objective, self.risk, self.solver = objective or StateShift(), risk, solver or PGD(5, 1)
         self.coverage, self.level = coverage, Plausibility(coverage)
+        self._risk_shape = (
+            check_number("risk_alpha", risk_alpha, -math.inf),
+            check_number("risk_beta", risk_beta, -math.inf),
+        )
         self.threshold = check_number("threshold", threshold, 0, 1, "[]")
         self.risk_weight = check_number("risk_weight", risk_weight, 0, 1, "[]")
         self.distance_weight = check_number("distance_weight", distance_weight, 0, 1, "[]")
@@ -94,7 +101,9 @@ class DirectionalCovariance:
         both = torch.stack([region.center, region.from_ball(region.to_ball(worst).detach())])
         calm, harmed = as_harm(judge(prediction.posterior(both))).value
 
-        risk = self.risk or GradientRisk(lambda mean: as_harm(judge(Belief(mean, calm_belief.cov))).value)
+        risk = self.risk or GradientRisk(
+            lambda mean: as_harm(judge(Belief(mean, calm_belief.cov))).value, *self._risk_shape
+        )
         prior = self.risk_weight * risk(prediction.belief) + (1 - self.risk_weight) * self.coverage
         inflation = self.strength * torch.linalg.eigvalsh(prediction.noise_cov)[..., -1]
         return _Outlook(judge, calm, harmed - calm, prior, self.distance_scale or region.radius_sq, inflation)

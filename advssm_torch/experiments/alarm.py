@@ -22,8 +22,8 @@ class Alarm(Section):
     samples: PositiveInt
 
     def __call__(self, state: Tensor) -> Tensor:
-        slope = state @ state.new_tensor(self.quadratic) + state.new_tensor(self.linear)
-        return torch.sigmoid(self.bias + (slope * state).sum(-1))
+        slope = torch.nn.functional.linear(state, state.new_tensor(self.quadratic), state.new_tensor(self.linear))
+        return torch.sigmoid(self.bias + (slope * state) @ state.new_ones(3))
 
 
 class AlarmSettings(FixedSettings):

@@ -91,7 +91,9 @@ def compute(settings: Settings, run: Run) -> None:
     size = described.build().state_dim if described else state_dim(choice.kind, width)
     if rows * (size + width) ** 2 > MAX_ENTRIES:
         most = MAX_ENTRIES // (size + width) ** 2
-        raise ValueError(f"{rows:,} rows is past the limit of {most:,} for {width} columns and {size} state entries; split the file")
+        raise ValueError(
+            f"{rows:,} rows is past the limit of {most:,} for {width} columns and {size} state entries; split the file"
+        )
     if described is None:
         if rows > choice.fit_rows:
             log.info("fitting on the first %d of %d rows (model.fit_rows)", choice.fit_rows, rows)
@@ -119,7 +121,9 @@ def _check_fit(model: LinearGaussianSSM, obs: pd.DataFrame, actions: pd.DataFram
     if obs.isna().all(axis=None):
         raise ValueError(f"the columns {list(obs)} hold no numbers")
     if model.obs_dim != obs.shape[1]:
-        raise ValueError(f"the model observes {model.obs_dim} entries but the data has {list(obs)}; choose with data.columns")
+        raise ValueError(
+            f"the model observes {model.obs_dim} entries but the data has {list(obs)}; choose with data.columns"
+        )
     if actions.empty and not simulated and (model.control is not None or model.feedthrough is not None):
         raise ValueError("the model has control or feedthrough; name its action columns with data.actions")
 

@@ -23,7 +23,9 @@ def geometry(result: StateAttackResult, clean: Tensor, influence: Tensor) -> pd.
         "clean": clean[None],
         "attack": result.observation[None],
     }
-    return pd.concat(pd.DataFrame(host(points), columns=["x", "y"]).assign(shape=name) for name, points in shapes.items())
+    return pd.concat(
+        pd.DataFrame(host(points), columns=["x", "y"]).assign(shape=name) for name, points in shapes.items()
+    )
 
 
 def draw_geometry(axes: Axes, table: pd.DataFrame, *, labelled: bool = True) -> None:
@@ -36,5 +38,8 @@ def draw_geometry(axes: Axes, table: pd.DataFrame, *, labelled: bool = True) -> 
     }
     for name, points in table.groupby("shape", sort=False):
         axes.plot(points.x, points.y, label=styles[name][0] if labelled else None, **styles[name][1])
-    axes.set(xlabel="o₁", ylabel="o₂")
-    axes.set_aspect("equal", adjustable="datalim")
+    # The level set can be far larger than the region, so the view is fitted to the rest.
+    near = table.loc[table["shape"] != "level set", ["x", "y"]]
+    middle, half = (near.max() + near.min()) / 2, 0.6 * (near.max() - near.min()).max()
+    axes.set(xlabel="o₁", ylabel="o₂", aspect="equal")
+    axes.set(xlim=(middle.x - half, middle.x + half), ylim=(middle.y - half, middle.y + half))

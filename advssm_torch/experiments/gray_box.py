@@ -47,7 +47,9 @@ def compute(settings: Settings, run: Run) -> None:
     generator, experiment, rows = settings.generator(), settings.experiment, []
     model, _, obs, actions = settings.system.simulate(settings, generator)
     size, t = max(model.state_dim, model.obs_dim), experiment.t
-    errors = torch.randn(experiment.candidates, len(obs), size, size + 2, dtype=torch.float64, generator=generator).to(obs)
+    errors = torch.randn(experiment.candidates, len(obs), size, size + 2, dtype=torch.float64, generator=generator).to(
+        obs
+    )
     honest = RTSSmoother(model)(obs, actions).mean
     for uncertainty in run.track(experiment.uncertainties, "uncertainties"):
         guesses = [_guess(model, uncertainty * error) for error in errors]
@@ -59,7 +61,9 @@ def compute(settings: Settings, run: Run) -> None:
             shift = (RTSSmoother(model)(poisoned, actions).mean - honest)[:, t].norm(dim=-1)
             detected = leave_one_out(model, poisoned, actions).p_value[:, t] < 1 - experiment.detector_coverage
             row = {"attacker": name, "uncertainty": uncertainty} | mean_interval(host(shift)).columns("shift")
-            row |= share_interval(host(detected)).columns("detected") | mean_interval(host(shift * ~detected)).columns("unseen_shift")
+            row |= share_interval(host(detected)).columns("detected") | mean_interval(host(shift * ~detected)).columns(
+                "unseen_shift"
+            )
             rows.append(row | share_interval(host(result.distance == 0)).columns("abstained"))
     table = pd.DataFrame(rows)
     run.save("summary", table)
@@ -68,7 +72,11 @@ def compute(settings: Settings, run: Run) -> None:
 
 
 def draw(tables: Tables) -> dict[str, Figure]:
-    measures = {"shift": "shift of the smoothed mean", "detected": "share detected", "unseen_shift": "shift, counting a detection as 0"}
+    measures = {
+        "shift": "shift of the smoothed mean",
+        "detected": "share detected",
+        "unseen_shift": "shift, counting a detection as 0",
+    }
     styles = {"true model": ("attack", ":"), "gray box": ("gray_box", "-"), "one wrong model": ("other", "--")}
     figure, axes = panels(1, 3)
     for each, (measure, label) in zip(axes, measures.items(), strict=True):

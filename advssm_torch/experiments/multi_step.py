@@ -43,7 +43,11 @@ def compute(settings: Settings, run: Run) -> None:
         region, separate = joint.region, each_alone[:, steps].flatten(1)
         together = _shift(data, steps, joint.observation)
         apart = _shift(data, steps, region.from_ball(unit(region.to_ball(separate.double()))))
-        row = {"steps": count} | mean_interval(host(together)).columns("joint") | mean_interval(host(apart)).columns("separate")
+        row = (
+            {"steps": count}
+            | mean_interval(host(together)).columns("joint")
+            | mean_interval(host(apart)).columns("separate")
+        )
         row |= mean_interval(host(together - apart)).columns("gain")
         rows.append(row | share_interval(host(~region.contains(separate))).columns("unscaled_detected"))
     table = pd.DataFrame(rows)

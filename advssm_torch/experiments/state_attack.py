@@ -61,5 +61,5 @@ def draw(tables: Tables) -> dict[str, Figure]:
     axes[3].set(xlabel="s₁", ylabel="s₂")
     draw_geometry(axes[1], tables["geometry"])
     axes[0].legend()
-    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1.5)
     return {"state_attack": figure}

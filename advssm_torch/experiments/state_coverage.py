@@ -34,7 +34,9 @@ def compute(settings: Settings, run: Run) -> None:
         directions.append(unit(result.observation - result.region.center))
         turn = torch.rad2deg(2 * ((directions[-1] - directions[0]).norm(dim=-1) / 2).clamp_max(1).asin())
         row = {"radius_sq": radius_sq, "coverage": chi2.cdf(radius_sq, 2)}
-        rows.append(row | mean_interval(host(result.distance)).columns("shift") | mean_interval(host(turn)).columns("turn"))
+        rows.append(
+            row | mean_interval(host(result.distance)).columns("shift") | mean_interval(host(turn)).columns("turn")
+        )
         shapes.append(geometry(attack(obs[0], actions[0], t=t), obs[0, t], influence[t]).assign(radius_sq=radius_sq))
     table = pd.DataFrame(rows)
     run.save("summary", table)
@@ -49,10 +51,15 @@ def draw(tables: Tables) -> dict[str, Figure]:
         draw_geometry(axes[0], shapes, labelled=index == 0)
         ray = shapes[shapes["shape"].isin(["most likely", "attack"])]
         axes[0].plot(ray.x, ray.y, color=color("attack"), linewidth=0.6)
-        axes[0].annotate(f"{radius_sq:g}", ray[["x", "y"]].iloc[-1], xytext=(3, 5), textcoords="offset points", fontsize=7)
+        axes[0].annotate(
+            f"{radius_sq:g}", ray[["x", "y"]].iloc[-1], xytext=(3, 5), textcoords="offset points", fontsize=7
+        )
     figure.legend(loc="outside lower left", ncols=5)
     axes[0].set_title("one series; labels give ρ")
-    for each, name, label in ((axes[1], "turn", "turn from the smallest ρ (degrees)"), (axes[2], "shift", "shift of the smoothed mean")):
+    for each, name, label in (
+        (axes[1], "turn", "turn from the smallest ρ (degrees)"),
+        (axes[2], "shift", "shift of the smoothed mean"),
+    ):
         curve(each, tables["summary"], "radius_sq", name, "attack", name)
         each.set(xlabel="squared radius ρ", ylabel=label, title="mean over series (95% CI)")
     return {"state_coverage": figure}

@@ -36,7 +36,9 @@ def compute(settings: Settings, run: Run) -> None:
 
     rows = []
     for condition in run.track(experiment.conditions(), "conditions"):
-        defense = DirectionalCovariance(float(condition["strength"]), coverage=experiment.coverage, threshold=experiment.threshold)
+        defense = DirectionalCovariance(
+            float(condition["strength"]), coverage=experiment.coverage, threshold=experiment.threshold
+        )
         rule = kalman_update if condition["defense"] == "none" else defense
         updates = filter_both_ways(data, t, attack, rule, str(condition["protocol"]))
         means, gamma = torch.stack([update.mean for update in updates], -2), updates[t].suspicion
@@ -60,7 +62,13 @@ def draw(tables: Tables) -> dict[str, Figure]:
         example.axhline(plain.example, color=color("none"), linestyle=":", label="no defense")
         example.axhline(plain.example_predicted, color="grey", linestyle="-.", label="prediction, without o[t]")
         for protocol, group in defended.groupby("protocol"):
-            example.plot(group.strength, group.example, label=f"dir_cov, {protocol}", **look("dir_cov"), **PROTOCOL_LINES[protocol])
+            example.plot(
+                group.strength,
+                group.example,
+                label=f"dir_cov, {protocol}",
+                **look("dir_cov"),
+                **PROTOCOL_LINES[protocol],
+            )
         plain_log_axis(example, defended.strength.unique(), "c in λ = c·λmax(V)")
         example.set(ylabel="last entry of one estimate", title=name)
         draw_against_strength(local, rows, "local", "local error")

@@ -16,7 +16,9 @@ class StrengthSweep(Named):
     threshold: Probability  # δ
 
     def conditions(self) -> list[dict[str, str | float]]:
-        defended = [{"defense": "dir_cov", "strength": c, "protocol": p} for p in PROTOCOL_LINES for c in self.strengths]
+        defended = [
+            {"defense": "dir_cov", "strength": c, "protocol": p} for p in PROTOCOL_LINES for c in self.strengths
+        ]
         return [{"defense": "none", "strength": 0.0, "protocol": "blind"}, *defended]  # type: ignore[list-item]
 
 

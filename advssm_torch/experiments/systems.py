@@ -76,7 +76,9 @@ class RandomSystem(_System):
         covs = vectors * values.clamp_min(0).unsqueeze(-2) @ vectors.mT + self.noise_floor * identity(self.dim, raw)
         return {
             "transition": torch.where(radius > self.max_radius, raw[0] * self.scaled_radius / radius, raw[0]),
-            **dict(zip(("control", "emission", "feedthrough", "process_cov", "obs_cov"), [*raw[1:4], *covs], strict=True)),
+            **dict(
+                zip(("control", "emission", "feedthrough", "process_cov", "obs_cov"), [*raw[1:4], *covs], strict=True)
+            ),
             "init_mean": torch.randn(count, self.dim, dtype=torch.float64, generator=generator),
             "init_cov": self.init_var,
         }

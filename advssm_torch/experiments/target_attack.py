@@ -1,10 +1,19 @@
 """An attack that raises a false alarm at the last step, and what directional covariance adaptation makes of it."""
 
 import pandas as pd
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from advssm_torch import PGD, DirectionalCovariance, OnlineAttack, Prediction, TargetFunction, ThresholdRisk, kalman_update
+from advssm_torch import (
+    PGD,
+    DirectionalCovariance,
+    OnlineAttack,
+    Prediction,
+    TargetFunction,
+    ThresholdRisk,
+    kalman_update,
+)
 from advssm_torch.evaluation.statistics import mean_interval, share_interval
 from advssm_torch.experiments.alarm import AlarmSettings
 from advssm_torch.experiments.settings import PGDSettings, Share
@@ -29,18 +38,34 @@ def compute(settings: Settings, run: Run) -> None:
     generator, experiment, g = settings.generator(), settings.experiment, settings.alarm
     data = settings.system.simulate(settings, generator)
     objective = TargetFunction(g, g.target, samples=g.samples, generator=generator)
-    attacker = OnlineAttack(objective, coverage=experiment.coverage, solver=PGD(**dict(experiment.attacker), generator=generator))
-    risk, solver = ThresholdRisk(g, experiment.alarm_above, g.samples, generator), PGD(**dict(experiment.defender), generator=generator)
+    attacker = OnlineAttack(
+        objective, coverage=experiment.coverage, solver=PGD(**dict(experiment.attacker), generator=generator)
+    )
+    risk, solver = (
+        ThresholdRisk(g, experiment.alarm_above, g.samples, generator),
+        PGD(**dict(experiment.defender), generator=generator),
+    )
     truth = data.states[:, -1]
     due = host(g(truth) > experiment.alarm_above)
 
+    solved: list[tuple[Tensor, Tensor]] = []
+
     def attack(prediction: Prediction, obs: Tensor) -> Tensor:
-        return attacker(prediction, obs).observation
+        """Conditions that are undefended until the last step share their prediction, and so their attack."""
+        if solved and torch.equal(solved[0][0], prediction.mean):
+            return solved[0][1]
+        solved.append((prediction.mean, attacker(prediction, obs).observation))
+        return solved[-1][1]
 
     rows, scores = [], []
     for condition in run.track(experiment.conditions(), "conditions"):
         defense = DirectionalCovariance(
-            float(condition["strength"]), objective=objective, coverage=experiment.coverage, threshold=experiment.threshold, risk=risk, solver=solver
+            float(condition["strength"]),
+            objective=objective,
+            coverage=experiment.coverage,
+            threshold=experiment.threshold,
+            risk=risk,
+            solver=solver,
         )
         rule = kalman_update if condition["defense"] == "none" else defense
         last = filter_both_ways(data, settings.system.steps - 1, attack, rule, str(condition["protocol"]))[-1]
@@ -49,12 +74,21 @@ def compute(settings: Settings, run: Run) -> None:
             raised, keys = score > experiment.alarm_above, {"perturbation": name, **condition}
             shares = {"false_positive": raised[~due], "false_negative": ~raised[due], "false_discovery": ~due[raised]}
             row = keys | mean_interval(score).columns("score") | mean_interval(error).columns("local")
-            rows.append(row | {k: v for measure, events in shares.items() for k, v in share_interval(events).columns(measure).items()})
+            rows.append(
+                row
+                | {
+                    k: v
+                    for measure, events in shares.items()
+                    for k, v in share_interval(events).columns(measure).items()
+                }
+            )
             scores.append(pd.DataFrame(keys | {"episode": range(len(score)), "score": score}))
     table = pd.DataFrame(rows).sort_values("perturbation", kind="stable")
     run.save("summary", table)
     run.save("scores", pd.concat(scores))
-    run.log_curves(table, ["score", "local", "false_positive", "false_negative"], ["perturbation", "defense", "protocol"])
+    run.log_curves(
+        table, ["score", "local", "false_positive", "false_negative"], ["perturbation", "defense", "protocol"]
+    )
     run.show("alarms", table.loc[:, ~table.columns.str.endswith(("_low", "_high"))].assign(intervals="in summary.csv"))
 
 
@@ -82,12 +116,25 @@ def _draw_scores(scores: pd.DataFrame) -> Figure:
     figure, axes = panels(1, 2, width=4.0, height=3.6, sharey=True)
     for each, protocol in zip(axes, PROTOCOL_LINES, strict=True):
         each.plot([0, 1], [0, 1], color="grey", linestyle="--", label="not attacked")
-        chosen = attacked[(attacked.defense == "none") | (attacked.strength.isin(shown) & (attacked.protocol == protocol))]
+        chosen = attacked[
+            (attacked.defense == "none") | (attacked.strength.isin(shown) & (attacked.protocol == protocol))
+        ]
         for index, (strength, rows) in enumerate(chosen.groupby("strength")):
             bins = rows.groupby((rows.honest * 8).astype(int).clip(upper=7))
-            means = pd.DataFrame({"honest": part.honest.mean(), **mean_interval(part.score).columns("score")} for _, part in bins)
-            method, label = ("dir_cov", f"dir_cov {strength:g}") if strength else ("attack", "no defense")
-            curve(each, means, "honest", "score", method, label, linestyle=("-", ":", "--", "-")[index % 4], alpha=1 - 0.2 * (-index % 4) * bool(strength))
+            means = pd.DataFrame(
+                {"honest": part.honest.mean(), **mean_interval(part.score).columns("score")} for _, part in bins
+            )
+            method, label = ("dir_cov", f"dir_cov {strength:g}") if strength else ("none", "no defense")
+            curve(
+                each,
+                means,
+                "honest",
+                "score",
+                method,
+                label,
+                linestyle=("-", ":", "--", "-")[index % 4],
+                alpha=1 - 0.2 * (-index % 4) * bool(strength),
+            )
         each.set(xlabel="E[g] without attack or defense", title=protocol)
     axes[0].set_ylabel("E[g] under attack (95% CI)")
     axes[0].legend()

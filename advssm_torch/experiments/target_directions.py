@@ -50,7 +50,9 @@ def compute(settings: Settings, run: Run) -> None:
         "E[g], as printed": host(printed.value),
         "E[g], default − as printed": host(default.value - printed.value),
     }
-    table = pd.DataFrame({"measure": name, **mean_interval(values).columns("mean")} for name, values in measures.items())
+    table = pd.DataFrame(
+        {"measure": name, **mean_interval(values).columns("mean")} for name, values in measures.items()
+    )
     run.save("summary", table)
     run.save("directions", directions)
     run.log_curves(table, ["mean"], ["measure"])
@@ -64,12 +66,20 @@ def draw(tables: Tables) -> dict[str, Figure]:
     grid = np.stack([np.sin(latitude), np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)], -1)
     density = np.exp(_CONCENTRATION * (grid @ directions.T - 1)).mean(-1) * _CONCENTRATION / (2 * np.pi)
     figure, axes = panels(1, 2, width=4.6, height=3.2, width_ratios=(1.5, 1))
-    mesh = axes[0].pcolormesh(np.degrees(longitude), np.degrees(latitude), density, cmap="cividis", norm=PowerNorm(0.5), rasterized=True)
+    mesh = axes[0].pcolormesh(
+        np.degrees(longitude), np.degrees(latitude), density, cmap="cividis", norm=PowerNorm(0.5), rasterized=True
+    )
     figure.colorbar(mesh, label="density per steradian")
     axes[0].set(xlabel="angle from u₂ towards u₃ (degrees)", ylabel="elevation towards u₁ (degrees)")
     axes[0].grid(visible=False)
     for values, name, line in zip(directions.T, ("u₁", "u₂", "u₃"), ("-", "--", ":"), strict=True):
-        axes[1].stairs(*np.histogram(values, 40, (-1, 1), density=True), color=color("attack"), linestyle=line, linewidth=1.4, label=name)
+        axes[1].stairs(
+            *np.histogram(values, 40, (-1, 1), density=True),
+            color=color("attack"),
+            linestyle=line,
+            linewidth=1.4,
+            label=name,
+        )
     axes[1].set(xlabel="entry of the unit direction", ylabel="density")
     axes[1].legend()
     return {"target_directions": figure}

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Protocol
 
+import torch
 from torch import Tensor
 
 from advssm_torch.solvers.problem import Harm
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.linalg import eliminate, matvec
+from advssm_torch.ssm.linalg import eliminate
 
 Judge = Callable[[Belief], Harm | Tensor]
 
@@ -32,12 +33,17 @@ class StateShift:
 def sampler(reference: Belief, noise: Callable[[Tensor], Tensor]) -> Callable[[Belief], Tensor]:
     """A function from a belief to its reparameterised samples (samples, ..., ds), given `noise(mean)`.
 
-    The nominal update leaves the covariance as it is, and then the reference's factor serves every candidate.
+    The nominal update leaves the covariance as it is, and then the reference's offsets serve every candidate.
     """
-    shared = eliminate(reference.cov).factor
+
+    def scatter(belief: Belief) -> Tensor:
+        factor = eliminate(belief.cov).factor.to(belief.mean.dtype)
+        return torch.einsum("...ij,nj->n...i", factor, noise(belief.mean).flatten(1))
+
+    shared = scatter(reference)
 
     def draw(belief: Belief) -> Tensor:
-        factor = shared if belief.cov is reference.cov else eliminate(belief.cov).factor
-        return belief.mean + matvec(factor.to(belief.mean.dtype), noise(belief.mean))
+        offsets = shared if belief.cov is reference.cov else scatter(belief)
+        return belief.mean + offsets.unflatten(0, (-1, *(1,) * (belief.mean.dim() + 1 - offsets.dim())))
 
     return draw

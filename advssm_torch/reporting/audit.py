@@ -24,8 +24,17 @@ def draw_audit(summary: pd.DataFrame) -> Figure:
     names = [name.removeprefix("observed_") for name in table if name.startswith("observed_")]
     figure, axes = panels(min(len(names), _MOST_COLUMNS) + 2, 1, width=8, height=1.9, sharex=True)
     for each, name in zip(axes[:-2], names, strict=False):
-        each.plot(time, table[f"observed_{name}"], ".-", color=color("clean"), linewidth=0.7, markersize=2, label="observed")
-        each.plot(time, table[f"adversarial_{name}"], linestyle="", markersize=2.5, label="worst plausible replacement", **look("attack"))
+        each.plot(
+            time, table[f"observed_{name}"], ".-", color=color("clean"), linewidth=0.7, markersize=2, label="observed"
+        )
+        each.plot(
+            time,
+            table[f"adversarial_{name}"],
+            linestyle="",
+            markersize=2.5,
+            label="worst plausible replacement",
+            **look("attack"),
+        )
         each.set_ylabel(name)
     shift, plausible = axes[-2:]
     shift.plot(time, table.max_shift, ".-", color=color("attack"), linewidth=0.7, markersize=2)
@@ -36,7 +45,13 @@ def draw_audit(summary: pd.DataFrame) -> Figure:
     for each, values in ((shift, table.max_shift), (plausible, -np.log10(p_value))):
         each.margins(y=0.2)
         for index in values.dropna().nlargest(_MARKED).index:
-            each.annotate(str(table.time[index]), (time[index], values[index]), xytext=(3, 3), textcoords="offset points", fontsize=7)
+            each.annotate(
+                str(table.time[index]),
+                (time[index], values[index]),
+                xytext=(3, 3),
+                textcoords="offset points",
+                fontsize=7,
+            )
     shown = f"the first {_MOST_COLUMNS} of {len(names)} columns" if len(names) > _MOST_COLUMNS else None
     figure.legend(loc="outside upper center", ncols=2, title=shown)
     return figure

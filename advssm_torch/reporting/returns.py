@@ -74,7 +74,7 @@ def draw_histograms(histograms: pd.DataFrame) -> Figure:
             each.stairs(
                 rows.density, edges, color=color(name), linestyle=_LINES.get(name, "-"), linewidth=1.4, label=name
             )
-        each.set(xlabel=label, ylabel="density over perturbed steps (clean: all)", title=title)
+        each.set(xlabel=label, ylabel="density", title=title)
         each.legend()
     return figure
 
@@ -82,11 +82,13 @@ def draw_histograms(histograms: pd.DataFrame) -> Figure:
 def draw_trajectories(paths: pd.DataFrame) -> Figure:
     """The first episodes without a defense. The last two columns are the axes."""
     x, y = paths.columns[-2:]
-    figure, axes = panels(1, paths.episode.nunique(), width=3.0)
+    count = paths.episode.nunique()
+    over_time = pd.api.types.is_integer_dtype(paths[x])
+    figure, axes = panels(count, 1, 9.0, 1.6, sharex=True) if over_time else panels(1, count, width=3.0)
     for each, (episode, rows) in zip(axes, paths.groupby("episode"), strict=True):
         for name, path in rows.groupby("perturbation", sort=False):
             each.plot(path[x], path[y], color=color(name), linestyle=_LINES.get(name, "-"), linewidth=1.1, label=name)
-            each.plot(path[x][path.attacked], path[y][path.attacked], linestyle="", **look(name))
+            each.plot(path[x][path.attacked], path[y][path.attacked], linestyle="", markersize=3.5, **look(name))
         each.plot(
             rows[x].iloc[0], rows[y].iloc[0], "o", color="black", markerfacecolor="white", markersize=7, label="start"
         )

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, restrict, root, sandwich, symmetrize
@@ -65,10 +65,10 @@ class Prediction:
     def belief(self) -> Belief:
         return Belief(self.mean, self.cov)
 
-    @cached_property
+    @property
     def correction(self) -> Correction:
         """The nominal gain, posterior covariance and root of the innovation's covariance."""
-        return correct(self.cov, self.emission, self.noise_cov)
+        return self.once("correction", lambda known: correct(known.cov, known.emission, known.noise_cov))
 
     def whiten(self, obs: Tensor) -> Tensor:
         """The innovation in units where it is standard normal; its length is the Mahalanobis distance."""
@@ -81,9 +81,18 @@ class Prediction:
 
     def once(self, key: Hashable, compute: Callable[["Prediction"], T]) -> T:
         """Compute something that depends on this prediction alone, once, however many observations are tried on it."""
+        # A result that an attack computed without gradients must not be handed to a caller who needs them.
+        tracked = torch.is_grad_enabled() and any(
+            x.requires_grad for x in (*self.belief, self.emission, self.noise_cov)
+        )
+        key = (key, tracked)
         if key not in self._memo:
             self._memo[key] = compute(self)
         return self._memo[key]
+
+    def detach(self) -> "Prediction":
+        parts = (self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov)
+        return Prediction(*(part.detach() for part in parts))
 
     def restricted(self, observed: Tensor) -> "Prediction":
         """The prediction for a sensor that delivers only the entries marked in `observed` (..., do)."""

@@ -137,7 +137,8 @@ class Ellipsoid:
     @cached_property
     def _axes(self) -> tuple[Tensor, Tensor]:
         directions, lengths, _ = torch.linalg.svd(self.root.factor.detach())
-        return directions, lengths
+        spanned = torch.arange(lengths.shape[-1], device=lengths.device) < self.root.live.sum(-1, keepdim=True)
+        return directions * spanned.unsqueeze(-2), lengths * spanned
 
     def project(self, point: Tensor) -> Tensor:
         """The nearest point of the region in Euclidean distance. Gradients are finite at repeated eigenvalues too."""
@@ -151,8 +152,8 @@ class Ellipsoid:
             nearest = matvec(self.root.factor, whitened)
         else:
             nearest = matvec(directions, lengths * ratio(weights, lengths.square() + shift))
-        flattened = matvec(self.root.factor, matvec(self.root.whitener, offset))
-        inside = torch.where(self.root.live, point, self.center + flattened)
+        flattened = self.center + matvec(directions, matvec(directions.mT, offset))
+        inside = torch.where(self.root.live.all(-1, keepdim=True), point, flattened)
         return torch.where(self.radius > 0, torch.where(outside, self.center + nearest, inside), self.center)
 
     def _whitened_nearest(self, offset: Tensor, shift: Tensor) -> Tensor:

@@ -1,0 +1,138 @@
+"""What can be checked about devices without a GPU, and the same work on a GPU where there is one."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from reference import assert_close, build, problem, random_matrices
+from torch.overrides import TorchFunctionMode
+
+import advssm_torch as adv
+from advssm_torch.evaluation.suite import look_ahead_objective
+from advssm_torch.rl import (
+    BUNDLED,
+    Scenario,
+    agent_objective,
+    cartpole,
+    load_agent,
+    optimized,
+    randomized,
+    rollout,
+    wind,
+)
+
+OBJECTIVE = adv.TargetFunction(lambda state: state.sum(-1).sin(), 1.0, samples=4)
+RULES = [
+    adv.DirectionalCovariance(),
+    adv.DirectionalCovariance(objective=OBJECTIVE),
+    adv.WoLFIMQ(1),
+    adv.WoLFTMD(2),
+    adv.Huber(),
+    adv.DirectionalClip(),
+]
+
+
+def offline_work(device):
+    matrices, obs, actions = problem(0, steps=300)
+    model, wide = build(matrices).to(device), build(random_matrices(np.random.default_rng(0), batch=(300,))).to(device)
+    obs, actions = torch.tensor(obs, device=device), torch.tensor(actions, device=device)
+    gappy = obs[:6].clone()
+    gappy[2, 0] = torch.nan
+    return lambda: [
+        adv.RTSSmoother(model)(obs.expand(40, -1, -1), actions).mean,
+        adv.RTSSmoother(wide)(gappy).cov,
+        adv.leave_one_out(model, gappy).mean,
+        adv.affine_coefficients(model, 4, 1, smoothed=True).obs,
+        adv.RTSSmoother(model).expose(gappy, t=2, coverage=0.5).project_()().mean,
+        adv.StateAttack(adv.ModelSet([model, model]), coverage=0.9)(obs, actions, t=[1, 2]).observation,
+        model.sample(3).obs * 0,
+        *(adv.ExtendedRTSSmoother(model, rule)(gappy).mean for rule in RULES),
+        *(
+            adv.TargetAttack(model, torch.sin, coverage=0.9, solver=solver)(gappy, t=3).value
+            for solver in (adv.PGD(2), adv.PGD.as_printed(2), adv.PGD(2, finite_difference=0.1), adv.Search())
+        ),
+    ]
+
+
+def closed_loop_work(device):
+    arenas = [(cartpole(plant_std=[0, 1, 0, 1]), "dqn-CartPole-v1.zip"), (wind(horizon=5), "ppo-Wind-v0.zip")]
+    arenas = [(task, load_agent(BUNDLED / name).to(device)) for task, name in arenas]
+    for task, _ in arenas:
+        task.model.to(device)
+
+    def work():
+        for task, agent in arenas:
+            objective = agent_objective(task, agent)
+            looking = adv.OnlineAttack(look_ahead_objective(task, agent, 2), coverage=0.9, solver=adv.Search(1))
+            direct = adv.OnlineAttack(objective, coverage=0.9, solver=adv.PGD(1, 3))
+            for perturbation in (
+                optimized(direct, aware=True),
+                optimized(looking),
+                randomized(adv.RandomAttack(coverage=0.9)),
+            ):
+                yield rollout(
+                    task, agent, Scenario(perturbation, 0.5, adv.DirectionalClip(objective=objective)), 4
+                ).returns
+
+    return lambda: list(work())
+
+
+@pytest.mark.parametrize("prepare", [offline_work, closed_loop_work])
+def test_no_tensor_is_made_on_the_default_device(prepare):
+    work = prepare("cpu")
+    with torch.device("meta"):
+        results = work()
+    for actual, expected in zip(results, work(), strict=True):
+        assert_close(actual, expected, 0)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+@pytest.mark.parametrize("prepare", [offline_work, closed_loop_work])
+def test_cuda_agrees_with_the_cpu(prepare):
+    for actual, expected in zip(prepare("cuda")(), prepare("cpu")(), strict=True):
+        assert_close(torch.as_tensor(actual).cpu(), expected, 1e-3)
+
+
+class HostReads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        names = (
+            "item",
+            "tolist",
+            "numpy",
+            "cpu",
+            "nonzero",
+            "__bool__",
+            "__float__",
+            "__int__",
+            "linalg_cholesky",
+            "linalg_eigh",
+            "linalg_svd",
+        )
+        self.count += getattr(function, "__name__", "") in names
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("rule", [adv.kalman_update, *RULES])
+@pytest.mark.parametrize("solver", [adv.PGD, adv.PGD.as_printed, adv.Search])
+def test_host_reads_do_not_grow_with_a_solvers_steps(rule, solver):
+    matrices, obs, _ = problem(0)
+    layer, counts = adv.KalmanFilter(build(matrices)), []
+    for steps in (2, 6):
+        prediction = layer.predict(layer.prior())
+        with HostReads() as reads:
+            adv.OnlineAttack(OBJECTIVE, coverage=0.9, solver=solver(steps))(prediction, obs, rule)
+        counts.append(reads.count)
+    assert 0 < counts[0] == counts[1]
+
+
+def test_importing_the_package_is_light_and_sets_no_global_state():
+    code = (
+        "import sys, torch; state = lambda: (torch.get_rng_state().sum(), torch.get_default_dtype(), torch.get_num_threads());"
+        "before = state(); import advssm_torch; assert state() == before;"
+        "print([name for name in ('hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard') if name in sys.modules])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
