@@ -11,6 +11,7 @@ from typing import Any
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import ValidationError
@@ -26,7 +27,7 @@ _INPUT_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
 
 
 class JobFailed(Exception):
-    """A job has failed, and has said why in its log."""
+    """A job of a sweep has failed, and has said why in its log."""
 
 
 def _explain(error: Exception) -> str:
@@ -68,6 +69,8 @@ def _job(config: DictConfig) -> None:
     except Exception as error:
         # Hydra reports only a sweep's first failure, at the end, and in no job's log.
         log.error(_explain(error), exc_info=not isinstance(error, _INPUT_ERRORS))
+        if HydraConfig.get().mode == RunMode.RUN:
+            sys.exit(1)
         raise JobFailed(HydraConfig.get().runtime.output_dir) from None
 
 
@@ -97,9 +100,7 @@ def main() -> None:
         else:
             hydra.main("pkg://advssm_torch.conf", "config", version_base="1.3")(_job)()
     except JobFailed as failure:
-        if {"-m", "--multirun"} & set(sys.argv):
-            print(f"error: at least one job failed; see advssm.log in {failure}", file=sys.stderr)
-        sys.exit(1)
+        sys.exit(f"error: at least one job failed; see advssm.log in {failure}")
     except _INPUT_ERRORS as error:
         sys.exit(f"error: {_explain(error)}")
     except KeyboardInterrupt:

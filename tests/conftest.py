@@ -5,12 +5,19 @@ from pathlib import Path
 
 import pytest
 import torch
+from hydra import compose, initialize_config_module
+from omegaconf import OmegaConf
 
 # Read by huggingface_hub at import. The hub tests start their own server, and give its address to a child process.
 os.environ["HF_HUB_OFFLINE"] = "1"
 torch.set_num_threads(1)
 
 ROOT = Path(__file__).parents[1]
+
+
+def configure(*overrides):
+    with initialize_config_module("advssm_torch.conf", version_base="1.3"):
+        return OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
 
 
 @pytest.fixture(scope="session")
@@ -38,14 +45,10 @@ def advssm(tmp_path):
 @pytest.fixture
 def job(tmp_path):
     """Runs one experiment in this process, and returns its folder."""
-    from hydra import compose, initialize_config_module
-    from omegaconf import OmegaConf
-
     from advssm_torch.experiments.job import run_job
 
     def run(*overrides, name="run"):
-        with initialize_config_module("advssm_torch.conf", version_base="1.3"):
-            config = OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
+        config = configure(*overrides)
         (tmp_path / name).mkdir()
         run_job(config, tmp_path / name, {"seed": config["seed"]})
         return tmp_path / name

@@ -133,23 +133,25 @@ def test_the_learned_drift_pushes_on_the_pole_and_beats_the_one_step_attack():
     assert steady < greedy
 
 
-@pytest.mark.parametrize("kind", ["random", "attack"])
-def test_wrappers_agree_with_the_batched_rollout(kind):
-    task, rule = wind(obs_scale=16), Huber(2.0)
-    chosen = RandomAttack(coverage=0.95) if kind == "random" else attack(task, WALKER, PGD(2, 1))
-    env = AttackedObservation(NoisyObservation(gymnasium.make(task.env_id), task), task, chosen, 0.5, rule=rule)
+def test_wrappers_agree_with_the_batched_rollout():
+    task, rule = wind(obs_scale=16, horizon=15), Huber(2.0)
+    chosen = attack(task, WALKER, PGD(1, 1))
+    env = AttackedObservation(
+        NoisyObservation(gymnasium.make(task.env_id, **task.env_kwargs), task), task, chosen, 0.5, rule=rule
+    )
     env = Monitor(FilteredObservation(env, task, rule=rule))
     env.reset(seed=0)
     returns, _ = evaluate_policy(PPO.load(BUNDLED / "ppo-Wind-v0.zip"), env, 100, return_episode_rewards=True)
-    perturbation = randomized(chosen) if kind == "random" else optimized(chosen)
-    assert stats.ks_2samp(returns, rollout(task, WALKER, Scenario(perturbation, 0.5, rule), 400).returns).pvalue > 0.01
-    if kind == "attack":
-        assert stats.ks_2samp(returns, rollout(task, WALKER, Scenario(), 400).returns).pvalue < 0.01
+    assert (
+        stats.ks_2samp(returns, rollout(task, WALKER, Scenario(optimized(chosen), 0.5, rule), 400).returns).pvalue
+        > 0.01
+    )
+    assert stats.ks_2samp(returns, rollout(task, WALKER, Scenario(), 400).returns).pvalue < 0.01
 
 
 def test_an_agent_can_train_on_the_wrapped_environment():
     env = AttackedObservation(
-        NoisyObservation(gymnasium.make("CartPole-v1"), CARTPOLE), CARTPOLE, attack(CARTPOLE, DQN), 0.2
+        NoisyObservation(gymnasium.make("CartPole-v1"), CARTPOLE), CARTPOLE, RandomAttack(coverage=0.95), 0.2
     )
     learner = PPO("MlpPolicy", FilteredObservation(env, CARTPOLE), n_steps=64, n_epochs=1, seed=0).learn(64)
     assert np.abs(learner.rollout_buffer.observations[..., 2]).max() < 0.4

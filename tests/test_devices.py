@@ -131,8 +131,9 @@ def test_host_reads_do_not_grow_with_a_solvers_steps(rule, solver):
 
 def test_importing_the_package_is_light_and_sets_no_global_state():
     code = (
-        "import sys, torch; state = lambda: (torch.get_rng_state().sum(), torch.get_default_dtype(), torch.get_num_threads());"
+        "import sys, torch;"
+        "state = lambda: (torch.get_rng_state().sum(), torch.get_default_dtype(), torch.get_num_threads());"
         "before = state(); import advssm_torch; assert state() == before;"
-        "print([name for name in ('hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard') if name in sys.modules])"
+        "print([*{'hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard'} & set(sys.modules)])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

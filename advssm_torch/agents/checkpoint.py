@@ -19,7 +19,7 @@ def load_agent(path: str | Path, normalization: str | Path | bool = True) -> Age
     """Load a DQN, PPO, A2C or SAC agent, frozen and on the CPU, whose `act` equals Stable-Baselines3's `predict`.
 
     `normalization` is the file that `VecNormalize.save` wrote. True looks for it beside the checkpoint, and False
-    does without. Raises ValueError for a file that is missing, damaged or of another kind, or that lacks its statistics.
+    does without. Raises ValueError for a file that is missing, damaged, of another kind, or without its statistics.
     """
     path = Path(path).expanduser()
     try:

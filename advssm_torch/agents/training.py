@@ -27,7 +27,7 @@ class _ScaledVecEnv(VecEnv):
     """
 
     def __init__(self, env: VectorEnv, state_scale: Sequence[float], reward_scale: float) -> None:
-        self.env, self.state_scale, self.reward_scale = env, np.float32(state_scale), reward_scale
+        self.env, self.state_scale, self.reward_scale = env, np.array(state_scale, np.float32), reward_scale
         super().__init__(env.num_envs, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> VecEnvObs:

@@ -40,6 +40,12 @@ class ModelSet(nn.Module):
         self.register_buffer("weights", shares / shares.sum())
 
 
+def _average(values: Sequence[Tensor], weights: Tensor) -> Tensor:
+    if len(values) == 1:
+        return values[0]
+    return torch.stack(torch.broadcast_tensors(*values), -1) @ weights.to(values[0].dtype)
+
+
 class Opening(NamedTuple):
     """The attacked observations, side by side, and how each candidate model's smoothed belief depends on them."""
 
@@ -57,9 +63,7 @@ class Opening(NamedTuple):
         return Belief(mean + matvec(exposure.influence, obs - self.clean).unflatten(-1, mean.shape[-2:]), cov)
 
     def average(self, values: Sequence[Tensor]) -> Tensor:
-        if len(values) == 1:
-            return values[0]
-        return torch.stack(torch.broadcast_tensors(*values), -1) @ self.weights.to(values[0].dtype)
+        return _average(values, self.weights)
 
     def per_step(self, values: Tensor, trailing: int) -> Tensor:
         """Shape (..., k, *trailing axes) as a result."""
@@ -99,17 +103,11 @@ class OfflineAttack(nn.Module):
             center, spread = exposures[0].law()
             radius_sq = self.level.radius_sq_for(spread)
         else:
-            pairs = list(zip(weights, exposures, strict=True))
-            cov = pseudo_inverse(sum(weight * each.precision for weight, each in pairs))
-            center = exposures[0].clean - matvec(cov, sum(weight * each.score for weight, each in pairs))
-            spread = root(cov)
-            own = [
-                Ellipsoid.from_root(mean, part, self.level.radius_sq_for(part))
-                for mean, part in (each.law() for each in exposures)
-            ]
-            radius_sq = sum(
-                w * (each.radius_sq - each.mahalanobis_sq(center)) for w, each in zip(weights, own, strict=True)
-            )
+            cov = pseudo_inverse(_average([each.precision for each in exposures], weights))
+            center = exposures[0].clean - matvec(cov, _average([each.score for each in exposures], weights))
+            spread, laws = root(cov), [each.law() for each in exposures]
+            own = [Ellipsoid.from_root(mean, part, self.level.radius_sq_for(part)) for mean, part in laws]
+            radius_sq = _average([each.radius_sq - each.mahalanobis_sq(center) for each in own], weights)
         feasible = radius_sq >= 0
         if not self.skip_empty and not feasible.all():
             name, value = self.level.given

@@ -141,9 +141,8 @@ def _collect(header: list[str], rows: Iterator[tuple[int, list[str]]], delimiter
                 grid.empty_lines.append(line)
             continue
         if len(cells) < width or any(cells[width:]):
-            raise ValueError(
-                f"row {line} has {max(_width(cells), min(len(cells), width))} cells, but the header names {width} columns"
-            )
+            count = max(_width(cells), min(len(cells), width))
+            raise ValueError(f"row {line} has {count} cells, but the header names {width} columns")
         grid.lines.append(line)
         for column, cell in zip(grid.columns, cells, strict=False):
             column.append(cell)

@@ -29,7 +29,8 @@ def _largest_gain(prediction: Prediction) -> Tensor:
 class Huber:
     """Clips the whitened innovation to length `limit`.
 
-    With `matched_cov` the covariance shrinks only by the share of the innovation that was used. `suspicion` is the rest.
+    With `matched_cov` the covariance shrinks only by the share of the innovation that was used. `suspicion` is the
+    unused share.
     """
 
     def __init__(self, limit: float = 1.5, *, matched_cov: bool = False) -> None:
@@ -53,8 +54,8 @@ class DirectionalClip:
     """Bounds an observation's influence most where it hurts.
 
     Let e be the whitened direction along which the `objective` rises fastest at the prediction. The part of z along e
-    is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_limit`. Where the objective is flat,
-    as the default `StateShift` always is, e is the direction that moves the mean most.
+    is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_limit`. Where the objective is
+    flat, as the default `StateShift` always is, e is the direction that moves the mean most.
 
     Whatever the observation, the mean moves by at most `bound(prediction)`, and the objective changes, to first order,
     by at most `limit` standard deviations of its change under an honest nominal update.

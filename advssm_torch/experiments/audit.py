@@ -88,6 +88,7 @@ def compute(settings: Settings, run: Run) -> None:
     described = read_model_file(Path(choice.path).expanduser()) if choice.kind == "file" else None
     time, obs, actions = _read(settings, described)
     rows, width = obs.shape
+    log.info("%d rows; observed columns, in order: %s", rows, list(obs))
     size = described.build().state_dim if described else state_dim(choice.kind, width)
     if rows * (size + width) ** 2 > MAX_ENTRIES:
         most = MAX_ENTRIES // (size + width) ** 2

@@ -37,10 +37,9 @@ def compute(settings: Settings, run: Run) -> None:
     arena, ledger, experiment = Arena(settings), Ledger(run), settings.experiment
     defenses = arena.defenses(experiment.defenses)
     labels = {axis.column: axis.label for axis in (experiment.trajectory_x, experiment.trajectory_y)}
-    if not set(labels) <= {"step", *(f"state_{i}" for i in range(arena.task.model.state_dim))}:
-        raise ValueError(
-            f"experiment.trajectory_x and _y name {list(labels)}, but the state has {arena.task.model.state_dim} entries"
-        )
+    size = arena.task.model.state_dim
+    if not set(labels) <= {"step", *(f"state_{i}" for i in range(size))}:
+        raise ValueError(f"experiment.trajectory_x and _y name {list(labels)}, but the state has {size} entries")
     conditions = [Condition("noiseless")]
     for perturbation in dict.fromkeys(["clean", *experiment.perturbations]):
         protocols = ["blind"] if perturbation == "clean" else ["blind", "informed"]

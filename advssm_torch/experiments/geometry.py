@@ -1,6 +1,7 @@
 """The picture of a state attack in a two-dimensional observation space, as a table and as a drawing."""
 
 import math
+from typing import Any
 
 import pandas as pd
 import torch
@@ -29,7 +30,7 @@ def geometry(result: StateAttackResult, clean: Tensor, influence: Tensor) -> pd.
 
 
 def draw_geometry(axes: Axes, table: pd.DataFrame, *, labelled: bool = True) -> None:
-    styles = {
+    styles: dict[str, tuple[str, dict[str, Any]]] = {
         "constraint": ("plausible region", {"color": color("clean"), "linewidth": 1}),
         "level set": ("objective's level set", {"color": color("attack"), "linestyle": "--", "linewidth": 1}),
         "most likely": ("most likely observation", {"color": "grey", "marker": "+", "linestyle": "", "markersize": 8}),

@@ -28,10 +28,15 @@ def _experiment(name: str) -> ModuleType:
     raise ValueError(f"there is no experiment named {name!r}")
 
 
+def read_settings(config: Mapping[str, Any]) -> Any:
+    """The experiment's settings. Raises ValueError for an unknown key or a bad value."""
+    return _experiment(config["experiment"]["name"]).Settings.model_validate(config)
+
+
 def run_job(config: Mapping[str, Any], folder: Path, hyperparameters: Mapping[str, str | float]) -> None:
     """Check the whole configuration, compute the tables, then draw from them as they were stored."""
-    name = config["experiment"]["name"]
-    settings = _experiment(name).Settings.model_validate(config)
+    settings = read_settings(config)
+    name = settings.experiment.name
     # Jobs of a sweep may share a process. Ours take their dtype and draws as arguments, but a user's task may not.
     torch.set_num_threads(settings.threads)
     torch.set_default_dtype(torch.float32)

@@ -21,7 +21,7 @@ class Settings(RandomSettings):
 
 
 def compute(settings: Settings, run: Run) -> None:
-    """Errors are Euclidean distances from the true state: at the attacked step (local), and summed over all (global)."""
+    """Errors are distances from the true state: at the attacked step (local), and summed over all (global)."""
     model, states, obs, actions = settings.system.simulate(settings)
     replacements = StateAttack(model, coverage=settings.experiment.coverage)(obs, actions).observation
     one_step_each = torch.eye(settings.system.steps, dtype=torch.bool, device=obs.device)[:, None, :, None]

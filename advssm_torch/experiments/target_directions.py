@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
 
 from advssm_torch import PGD, TargetAttack
 from advssm_torch.evaluation.statistics import mean_interval

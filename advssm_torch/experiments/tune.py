@@ -38,7 +38,7 @@ def compute(settings: Settings, run: Run) -> None:
 
 
 def choose(summary: pd.DataFrame) -> pd.DataFrame:
-    """The strength with the highest mean return, for each defense and perturbation. The defaults are the `worst` rows."""
+    """The strength with the highest mean return, for each defense and perturbation. `worst` gives the defaults."""
     groups = summary.groupby(["defense", "perturbation"], sort=False)
     at_edge = (summary.strength == groups.strength.transform("min")) | (
         summary.strength == groups.strength.transform("max")

@@ -60,7 +60,7 @@ def _each_step(forward: ForwardPass) -> Exposure:
 
 
 def _jointly(forward: ForwardPass, steps: list[int]) -> Exposure:
-    """Some steps as one group. The score and the smoothed mean are linear in the data, so impulses give their slopes."""
+    """Some steps as one group. The score and the smoothed mean are linear in the data: impulses give the slopes."""
     series, size = forward.series, len(steps) * forward.model.obs_dim
     shared = forward.gains.cov.shape[:-3]
     impulses = forward.mean.new_zeros(size, *(1,) * len(shared), series.length, forward.model.obs_dim)

@@ -1,7 +1,7 @@
 """Linear recurrences with known matrices, which is what the means are once the gains are known."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -19,6 +19,10 @@ class Tap(NamedTuple):
     of_state: Tensor  # (..., n, p, ds)
     of_input: Tensor | None = None  # (..., n, p, k)
 
+    def map(self, function: Callable[..., Tensor], *arguments: int) -> "Tap":
+        of_input = None if self.of_input is None else function(self.of_input, *arguments)
+        return Tap(function(self.of_state, *arguments), of_input)
+
 
 def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, reverse: bool = False) -> list[Tensor]:
     """Run x ← step(x, u) over `inputs` (..., T, k) from `start` (..., ds), and return each tap's output (..., T, p).
@@ -31,7 +35,7 @@ def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, re
     order = slice(None, None, -1 if reverse else 1)
     outputs = []
     for begin, end in spans[order]:
-        part = [Tap(*(m if m is None else window(m, begin, end) for m in tap)) for tap in (step, *taps)]
+        part = [tap.map(window, begin, end) for tap in (step, *taps)]
         run = _blocked if _worth_blocking(part, inputs[..., begin:end, :]) else _direct
         output, start = run(part, inputs[..., begin:end, :], start, reverse)
         outputs.append(output)
@@ -86,7 +90,7 @@ def _blocked(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool
         return matrix[None] if len(matrix) == 1 else stretch(matrix, blocks * size).unflatten(0, (blocks, size))
 
     basis = identity(dim + size * width, inputs)
-    split = [Tap(*(m if m is None else by_block(m) for m in tap)) for tap in system]
+    split = [tap.map(by_block) for tap in system]
     responses, to_end = _columns(split, basis[dim:].unflatten(0, (size, width)), basis[None, :dim], reverse)
 
     if length % size:

@@ -46,7 +46,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     """Undo `write_table`."""
-    table = pd.read_csv(path, keep_default_na=False, na_values=[""], float_precision="round_trip", low_memory=False)
+    table = pd.read_csv(path, keep_default_na=False, na_values=[""], low_memory=False)
     quoted = "^'" + _FORMULA[1:]
     table.columns = table.columns.str.replace(quoted, r"\1", regex=True)
     return table.assign(

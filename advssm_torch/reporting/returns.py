@@ -1,5 +1,7 @@
 """Figures of closed-loop results."""
 
+from typing import Any
+
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +14,7 @@ _LINES = {"clean": ":", "random": "--"}
 def _dots(axes: Axes, table: pd.DataFrame, value: str, order: list[str]) -> None:
     """One row a defense, with its interval. Informed conditions are hollow."""
     for row, error in zip(table.itertuples(), spread(table, value).T, strict=True):
-        hollow = {"markerfacecolor": "white"} if row.protocol == "informed" else {}
+        hollow: dict[str, Any] = {"markerfacecolor": "white"} if row.protocol == "informed" else {}
         place = order.index(condition_label(row))
         axes.errorbar(getattr(row, value), place, xerr=error[:, None], capsize=2, **look(row.defense), **hollow)
     axes.set_yticks(range(len(order)), order)

@@ -57,7 +57,7 @@ def panels(rows: int, columns: int, width: float = 3.6, height: float = 3.0, **o
 
 
 def spread(table: pd.DataFrame, name: str) -> np.ndarray:
-    """The distances (2, rows) from a column to the ends of its interval, which the columns name_low and name_high hold."""
+    """The distances (2, rows) from a column to the ends of its interval, in the columns name_low and name_high."""
     ends = ["ci_low", "ci_high"] if name == "mean_return" else [f"{name}_low", f"{name}_high"]
     return np.abs(table[ends].to_numpy(float).T - table[name].to_numpy(float))
 

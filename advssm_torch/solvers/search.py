@@ -49,7 +49,7 @@ class Search:
         nudges = self._noise(self.rounds * self.directions, first).split(self.directions)
         for index, nudge in enumerate(nudges):
             best, harm = improve(direction * (radius + width * grid).clamp(0, 1), best, harm)
-            radius = best.norm(dim=-1, keepdim=True)  # type: ignore[assignment]
+            radius = best.norm(dim=-1, keepdim=True)
             rays = unit((unit(best) + 0.5**index * unit(nudge) * 0.7) * region.root.live)
             best, harm = improve(rays * radius, best, harm)
             direction, width = unit(best), 2 * width / self.radii

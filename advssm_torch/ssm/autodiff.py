@@ -34,8 +34,8 @@ def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, rows: int, nam
         values = function(copies)
         if values.shape != (*copies.shape[:-1], rows) or _differ(values.detach()):
             raise ValueError(
-                f"{name} must map (..., {copies.shape[-1]}) to (..., {rows}) row by row, but gave {tuple(values.shape)} "
-                f"for {tuple(copies.shape)}; index the state as state[..., i]"
+                f"{name} must map (..., {copies.shape[-1]}) to (..., {rows}) row by row, "
+                f"but gave {tuple(values.shape)} for {tuple(copies.shape)}; index the state as state[..., i]"
             )
         return diagonal(values.movedim(0, -2))
 

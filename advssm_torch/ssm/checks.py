@@ -18,8 +18,9 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.de
     """Return a float tensor on `device`. Float tensors and arrays keep their dtype; anything else gets `dtype`."""
     if not isinstance(value, Tensor):
         try:
-            array = value.astype(np.result_type(value, 0.0)).filled(np.nan) if np.ma.isMA(value) else np.array(value)  # type: ignore[union-attr]
-            tensor = torch.as_tensor(np.ascontiguousarray(array).reshape(array.shape), device=device)
+            masked = isinstance(value, np.ma.MaskedArray) and value.mask.any()
+            array = np.where(np.ma.getmask(value), np.nan, value) if masked else np.array(value, order="C")
+            tensor = torch.as_tensor(array, device=device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a tensor, an array or evenly nested lists of numbers") from error
         value = tensor if hasattr(value, "dtype") or tensor.is_complex() else tensor.to(dtype)

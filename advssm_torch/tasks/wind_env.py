@@ -38,7 +38,7 @@ class WindWorld:
 
     def start(self, rng: np.random.Generator, count: int) -> Array:
         """Draw `count` first states: the goal uniform by area, the wind at a uniform angle."""
-        distance = np.sqrt(rng.uniform(*np.square(self.goal_range), count))
+        distance = np.sqrt(rng.uniform(self.goal_range[0] ** 2, self.goal_range[1] ** 2, count))
         bearing, heading = np.exp(2j * np.pi * rng.uniform(size=(2, count)))
         return _real(-distance * bearing, self.initial_wind * heading)
 

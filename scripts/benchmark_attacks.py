@@ -1,0 +1,111 @@
+"""Times the state attack, the closed loop and one defended step."""
+
+import argparse
+import time
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from benchmark_layers import Case, median_seconds
+from scipy.optimize import minimize
+from scipy.stats import chi2
+
+import advssm_torch as adv
+from advssm_torch import rl
+
+
+def state_attack(sampled: int = 20) -> None:
+    """The baseline smooths again for each step, by our own smoother, applies Lemma 3 as printed, and calls SLSQP."""
+    problem = Case(1, 10_000).problem()
+    model, obs = adv.LinearGaussianSSM(**problem.matrices), problem.obs[0]
+    emission, precision = problem.matrices["emission"], np.linalg.inv(problem.matrices["obs_cov"])
+
+    def baseline(t: int) -> float:
+        mean, cov = (part[t].numpy() for part in adv.RTSSmoother(model)(obs)[:2])
+        influence, residual = cov @ emission.T @ precision, obs[t] - emission @ mean
+        left_out = precision - precision @ emission @ influence
+        center = obs[t] - np.linalg.solve(left_out, precision @ residual)
+        inside = {"type": "ineq", "fun": lambda x: chi2_95 - (x - center) @ left_out @ (x - center)}
+        return float(
+            np.sqrt(-minimize(lambda x: -np.sum((influence @ (x - obs[t])) ** 2), center, constraints=inside).fun)
+        )
+
+    chi2_95, attack, steps = (
+        chi2.ppf(0.95, 2),
+        adv.StateAttack(model, coverage=0.95),
+        np.linspace(0, len(obs) - 1, sampled, dtype=int),
+    )
+    ours = median_seconds(lambda: attack(obs))
+    theirs = median_seconds(lambda: [baseline(t) for t in steps]) / sampled * len(obs)
+    reached = np.array([baseline(t) for t in steps]) / attack(obs).distance.numpy()[steps]
+    print(f"StateAttack at {len(obs):,} steps: {1000 * ours:.1f} ms; baseline {theirs:.1f} s, {theirs / ours:,.0f}×")
+    print(f"  the baseline's shift is {reached.min():.4f} to {reached.max():.4f} of ours")
+
+
+def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
+    """The network's share counts its forward passes, and the backward passes of an attack."""
+    task = rl.cartpole()
+
+    def rate(episodes: int, seeds: range) -> float:
+        began = time.perf_counter()
+        steps = sum(len(rl.rollout(task, agent, scenario, episodes, seed).steps) for seed in seeds)
+        return steps / (time.perf_counter() - began)
+
+    single, batched = rate(1, range(10)), rate(250, range(2))
+    marks: list[float] = []
+
+    def mark(*_: Any) -> None:
+        marks.append(time.perf_counter())
+
+    actor = agent.actor
+    hooks = (
+        actor.register_forward_pre_hook,
+        actor.register_forward_hook,
+        actor.register_full_backward_pre_hook,
+        actor.register_full_backward_hook,
+    )
+    handles = [register(mark) for register in hooks]
+    whole = median_seconds(lambda: rate(250, range(1)), 1e-9)
+    for handle in handles:
+        handle.remove()
+    share = (sum(marks[1::2]) - sum(marks[::2])) / whole
+    print(
+        f"closed loop, {name}: {batched:,.0f} steps/s at 250 episodes, {single:,.0f} at one, "
+        f"{batched / single:.0f}×; {share:.0%} in the network"
+    )
+
+
+def latency(agent: Any) -> None:
+    task = rl.cartpole()
+    objective = rl.agent_objective(task, agent)
+    rules: dict[str, Any] = {
+        "none": adv.kalman_update,
+        "wolf_tmd": adv.WoLFTMD(3.0),
+        "huber": adv.Huber(),
+        "wolf_imq": adv.WoLFIMQ(0.35),
+        "dir_clip": adv.DirectionalClip(objective=objective),
+        "dir_cov": adv.DirectionalCovariance(objective=objective, solver=adv.PGD(1, 1)),
+    }
+    obs, action = torch.full((4,), 0.05, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
+    for name, rule in rules.items():
+        layer = adv.ExtendedKalmanFilter(task.model, rule)
+        with torch.no_grad():
+            seconds = min(median_seconds(partial(layer.step, layer.prior(), obs, action)) for _ in range(5))
+        print(f"one step of one episode, {name}: {1000 * seconds:.2f} ms")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--agent", default=rl.BUNDLED / "dqn-CartPole-v1.zip", help="a CartPole DQN checkpoint")
+    agent = rl.load_agent(parser.parse_args().agent)
+    state_attack()
+    torch.set_num_threads(1)  # as the command does
+    attack = adv.OnlineAttack(rl.agent_objective(rl.cartpole(), agent), coverage=0.95, solver=adv.PGD(3, 2))
+    closed_loop(agent, "clean", rl.Scenario())
+    closed_loop(agent, "attacked", rl.Scenario(rl.optimized(attack), 0.2))
+    latency(agent)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,159 @@
+"""The benchmark's work, written once for each library. Each function returns the call that is timed, or None.
+
+Peers put the prior on the first observed state, so they get ours moved one step ahead. Everything is in float64.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Work = Callable[[], dict[str, Any]] | None
+LEARNED = ("transition", "emission", "process_cov", "obs_cov")
+
+
+class Problem(NamedTuple):
+    matrices: dict[str, np.ndarray]  # the transition may have a leading axis, one for each series
+    obs: np.ndarray  # (series, steps, do)
+    gradient: bool
+
+    @property
+    def shared(self) -> bool:
+        return self.matrices["transition"].ndim == 2
+
+
+def _first_prior(matrices: dict[str, Any]) -> tuple[Any, Any]:
+    transition = matrices["transition"]
+    cov = transition @ matrices["init_cov"] @ transition.mT + matrices["process_cov"]
+    return transition @ matrices["init_mean"], cov
+
+
+def advssm(problem: Problem) -> Work:
+    import torch
+
+    from advssm_torch import KalmanFilter, LinearGaussianSSM, RTSSmoother
+
+    obs = torch.tensor(problem.obs)
+    matrices = {
+        k: torch.tensor(v, requires_grad=problem.gradient and k in LEARNED) for k, v in problem.matrices.items()
+    }
+
+    def smooth() -> dict[str, Any]:
+        return RTSSmoother(LinearGaussianSSM(**matrices))(obs)._asdict()
+
+    def differentiate() -> dict[str, Any]:
+        total = KalmanFilter(LinearGaussianSSM(**matrices))(obs).log_likelihood.sum()
+        return dict(zip(LEARNED, torch.autograd.grad(total, [matrices[name] for name in LEARNED]), strict=True))
+
+    return differentiate if problem.gradient else smooth
+
+
+def dynamax(problem: Problem) -> Work:
+    """Jitted and vmapped, and spared from copying a covariance that all series share. It has no missing values."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, lgssm_smoother, make_lgssm_params
+
+    if np.isnan(problem.obs).any():
+        return None
+    matrices, obs = jax.tree.map(jax.numpy.asarray, (problem.matrices, problem.obs))
+
+    def parameters(given: dict[str, Any]) -> Any:
+        names = ("transition", "process_cov", "emission", "obs_cov")
+        return make_lgssm_params(*_first_prior(given), *(given[name] for name in names))
+
+    def smooth_one(given: dict[str, Any], series: Any) -> dict[str, Any]:
+        result = lgssm_smoother(parameters(given), series)
+        return {
+            "mean": result.smoothed_means,
+            "cov": result.smoothed_covariances,
+            "log_likelihood": result.marginal_loglik,
+        }
+
+    def total(learned: dict[str, Any], batch: Any) -> Any:
+        return jax.vmap(lambda series: lgssm_filter(parameters(matrices | learned), series).marginal_loglik)(
+            batch
+        ).sum()
+
+    if problem.gradient:
+        gradient = jax.jit(jax.grad(total))
+        return lambda: jax.block_until_ready(gradient({name: matrices[name] for name in LEARNED}, obs))
+    axis = None if problem.shared else 0
+    inputs = dict.fromkeys(matrices) | {"transition": axis}
+    smooth = jax.jit(jax.vmap(smooth_one, (inputs, 0), {"mean": 0, "cov": axis, "log_likelihood": 0}))
+    return lambda: jax.block_until_ready(smooth(matrices, obs))
+
+
+def statsmodels(problem: Problem) -> Work:
+    """One series after another, asked for nothing but the smoothed states and their covariances."""
+    from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE, SMOOTHER_STATE_COV, KalmanSmoother
+
+    def smooth_one(index: int) -> tuple[Any, ...]:
+        given = (
+            problem.matrices
+            if problem.shared
+            else problem.matrices | {"transition": problem.matrices["transition"][index]}
+        )
+        size = len(given["init_mean"])
+        model = KalmanSmoother(problem.obs.shape[-1], size, smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
+        model.bind(problem.obs[index])
+        model["transition"], model["design"], model["selection"] = given["transition"], given["emission"], np.eye(size)
+        model["state_cov"], model["obs_cov"] = given["process_cov"], given["obs_cov"]
+        model.initialize_known(*_first_prior(given))
+        result = model.smooth()
+        return result.smoothed_state.T, result.smoothed_state_cov.transpose(2, 0, 1), result.llf
+
+    def smooth() -> dict[str, Any]:
+        parts = zip(*map(smooth_one, range(len(problem.obs))), strict=True)
+        return dict(zip(("mean", "cov", "log_likelihood"), parts, strict=True))
+
+    return None if problem.gradient else smooth
+
+
+def torch_kf(problem: Problem) -> Work:
+    """Its smoother gives no log-likelihood, and is timed without one."""
+    import torch
+    from torch_kf import GaussianState, KalmanFilter
+
+    matrices = {
+        k: torch.tensor(v, requires_grad=problem.gradient and k in LEARNED) for k, v in problem.matrices.items()
+    }
+    obs = torch.tensor(problem.obs).transpose(0, 1).contiguous().unsqueeze(-1)
+
+    def start() -> tuple[Any, Any]:
+        mean, cov = matrices["init_mean"].expand(obs.shape[1], -1).unsqueeze(-1), matrices["init_cov"][None]
+        return KalmanFilter(*(matrices[name] for name in LEARNED)), GaussianState(mean, cov)
+
+    def smooth() -> dict[str, Any]:
+        model, state = start()
+        result = model.rts_smooth(model.filter(state, obs, update_first=False, return_all=True), inplace=True)
+        return {"mean": result.mean[..., 0].transpose(0, 1), "cov": result.covariance.transpose(0, 1)}
+
+    def differentiate() -> dict[str, Any]:
+        (model, state), terms = start(), []
+        for step in obs:
+            state = model.predict(state)
+            expected = model.project(state)
+            terms.append(expected.log_likelihood(step))
+            state = model.update(state, step, projection=expected)
+        gradients = torch.autograd.grad(torch.stack(terms).sum(), [matrices[name] for name in LEARNED])
+        return dict(zip(LEARNED, gradients, strict=True))
+
+    return differentiate if problem.gradient else smooth
+
+
+def simdkalman(problem: Problem) -> Work:
+    """Timed without the log-likelihood, since it leaves out the constant."""
+    from simdkalman import KalmanFilter
+
+    def smooth() -> dict[str, Any]:
+        given, (mean, cov) = problem.matrices, _first_prior(problem.matrices)
+        model = KalmanFilter(given["transition"], given["process_cov"], given["emission"], given["obs_cov"])
+        states = model.compute(problem.obs, 0, mean[..., None], cov, observations=False).smoothed.states
+        return {"mean": states.mean, "cov": states.cov}
+
+    return None if problem.gradient else smooth
+
+
+LIBRARIES = {each.__name__: each for each in (advssm, dynamax, statsmodels, torch_kf, simdkalman)}

@@ -1,0 +1,34 @@
+"""What users have stored with an earlier version still opens."""
+
+import shutil
+
+import pytest
+import torch
+from conftest import ROOT
+
+from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother
+from advssm_torch.data.model_file import read_model_file
+from advssm_torch.experiments.job import redraw
+from advssm_torch.reporting.sweep import gather
+
+STORED = ROOT / "tests/stored/format-1"
+
+
+@pytest.mark.parametrize(("name", "figures"), [("audit", 1), ("wind", 3)])
+def test_a_run_folder_can_be_redrawn_and_gathered(tmp_path, name, figures):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    assert len(redraw(folder)) == figures
+    assert set(gather(tmp_path).status) == {"finished"}
+
+
+def test_a_model_file_opens():
+    assert read_model_file(STORED / "audit/model.yaml").build().state_dim == 1
+
+
+def test_a_state_dict_opens():
+    noise = LearnedCovariance([[9.0]])
+    layer = RTSSmoother(
+        LinearGaussianSSM(transition=9, emission=9, process_cov=9, obs_cov=noise, init_mean=9, init_cov=9)
+    )
+    layer.load_state_dict(torch.load(STORED / "smoother.pt", weights_only=True))
+    assert layer([[1.0]]).log_likelihood.item() == pytest.approx(-1.634911)
