@@ -11,7 +11,7 @@ attack:
   search: {rounds: 3, directions: 8, radii: 8} # search_attack
   lookahead: {rounds: 1, directions: 4, radii: 4} # lookahead_attack
   horizon: 10 # of lookahead_attack
-  drift: {rounds: 6, candidates: 24, trials: 16} # drift_attack
+  drift: {rounds: 8, candidates: 24, trials: 24} # drift_attack
 
 defender: # how a defense that uses the objective evaluates and maximises it
   samples: {posterior_samples: 4, policy_samples: 1, transition_samples: 2}
@@ -37,16 +37,21 @@ defenses:
   wolf_tmd:
     build: advssm_torch:WoLFTMD
     strength: 3.0
-    grid: [1.5, 2.2, 2.6, 3, 3.5, 4.2, 6]
+    grid: [2.2, 3, 3.5, 4.2, 6, 10, 20]
     under: innovation
   huber:
     build: advssm_torch:Huber
     strength: 1.5
     grid: [0.5, 0.8, 1.1, 1.5, 2, 2.6, 4]
     matched_cov: false
+  huber_matched: # dir_clip's covariance update without its direction; not run by default
+    build: advssm_torch:Huber
+    strength: 1.0
+    grid: [0.2, 0.35, 0.6, 1, 1.5, 2.2, 4]
+    matched_cov: true
   dir_clip:
     build: advssm_torch:DirectionalClip
     strength: 0.4
     grid: [0.1, 0.2, 0.35, 0.6, 1, 2, 4]
-    side_limit: 0.7
+    side_ratio: 1.5
     matched_cov: true

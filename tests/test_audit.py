@@ -92,6 +92,9 @@ def test_dates_in_the_time_column(read, cells, last):
         ("x,X\n1,2\n3,4\n", {}, "2 columns are named"),
         ("t,x\n1,1\n", {"time": "year"}, "no columns are named 'year'"),
         ("x,a\n1,1\n2,\n", {"actions": ["a"]}, "row 3, column 'a'.*action"),
+        ('t,a,note\n1,1,x\n2,2,"5 inch\n3,3,y\n4,4,z\n', {"time": "t"}, "row 3 opens a quote"),
+        ('t,a\n1,1.234\n2,"1,3"\n', {}, "row 2, column 'a'.*data.decimal"),
+        ("t,flow\ns,m3/s\n1,2\n2,3\n", {}, "row 1 or row 2 may be the header"),
         ("1,2\n3,4\n", {}, "needs a row of column names"),
         ("", {}, "needs a row of column names"),
         (b"PK\x03\x04", {}, "save it as CSV"),
@@ -100,6 +103,10 @@ def test_dates_in_the_time_column(read, cells, last):
 def test_what_is_ambiguous_is_refused_with_its_place(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+def test_leading_missing_values_are_not_a_header(read):
+    assert np.array_equal(read("site,flow\nA,NA\nA,2\nA,3\n").obs.flow, [np.nan, 2, 3], equal_nan=True)
 
 
 def test_no_column_is_silently_dropped(read, caplog):

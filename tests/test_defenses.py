@@ -1,5 +1,7 @@
 """The update rules, against their formulas written out in NumPy."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -204,3 +206,19 @@ def test_an_attack_on_a_prediction_does_not_cut_its_gradient():
     with torch.no_grad():
         obs = OnlineAttack(RISING, coverage=0.9).level.around(prediction).from_ball(torch.ones(2, dtype=torch.float64))
     assert torch.autograd.grad(Huber()(prediction, obs).mean.sum(), cov)[0].any()
+
+
+def test_an_objective_without_a_target_still_guides_the_directional_defenses():
+    either_way = TargetFunction(g, samples=4)
+    worst = OnlineAttack(either_way, coverage=0.95)(PREDICTION, PREDICTION.obs_mean).observation
+    assert DirectionalCovariance(objective=either_way, distance_weight=0)(PREDICTION, worst).suspicion > 0.99
+    clipped = [DirectionalClip(objective=objective)(PREDICTION, worst + 1).mean for objective in (either_way, RISING)]
+    assert_close(*clipped)
+
+
+@pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
+def test_a_defended_layer_can_be_pickled_and_run_in_inference_mode(rule):
+    layer = pickle.loads(pickle.dumps(KalmanFilter(build(MATRICES), rule)))
+    with torch.inference_mode():
+        inferred = layer(torch.tensor(OBS), torch.tensor(ACTIONS)).mean
+    assert_close(inferred, layer(torch.tensor(OBS, requires_grad=True), ACTIONS).mean)

@@ -33,7 +33,7 @@ def pendulum(gravity=2.0, **options):
         return state + 0.1 * torch.stack([state[..., 1], -gravity * state[..., 0].sin()], -1)
 
     noise = {"process_cov": 0.01, "obs_cov": [[0.1]], "init_mean": [1.0, 0.0], "init_cov": 0.2}
-    return NonlinearSSM(dynamics=dynamics, observation=lambda s, _: s[..., :1].sin(), **noise | options)
+    return NonlinearSSM(observation=lambda s, _: s[..., :1].sin(), **{"dynamics": dynamics} | noise | options)
 
 
 @pytest.mark.parametrize(
@@ -122,3 +122,10 @@ def test_an_optimizer_on_the_exposed_observation_reaches_the_exact_attack(t):
         optimizer.step()
         exposed.project_()
     assert_close(exposed.observation, exact.observation, 1e-3)
+
+
+def test_jacobians_work_in_inference_mode():
+    layer = ExtendedKalmanFilter(pendulum(dynamics=lambda state, action: state + state.sin() * action))
+    with torch.inference_mode():
+        belief = layer.step(layer.prior(), [0.5], torch.ones(1, dtype=torch.float64))
+    assert_close(belief.mean, layer([[0.5]], [[1.0]]).mean[0])

@@ -81,3 +81,14 @@ def test_covariances_stop_early_only_once_converged(process, stops):
     model = LinearGaussianSSM(**_local_level(process, 1.0))
     computed = len(filter_linear(model, read_series(model, np.zeros((20_000, 1)), None)).gains.cov)
     assert (computed < 1000) if stops else (computed == 20_000)
+
+
+def test_the_gradient_at_a_zero_variance_is_not_cut_short():
+    gradients = []
+    for layer in (KalmanFilter, ExtendedKalmanFilter):
+        noise = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64, requires_grad=True)
+        fixed = {"transition": [[1, 1], [0, 1]], "emission": [[1, 0]], "obs_cov": 1, "init_mean": 0}
+        model = LinearGaussianSSM(process_cov=noise, init_cov=noise.detach(), **fixed)
+        obs = np.random.default_rng(0).normal(size=(400, 1))
+        gradients += torch.autograd.grad(layer(model)(obs).log_likelihood, noise)
+    assert_close(*gradients)

@@ -147,6 +147,8 @@ def test_a_bad_model_is_refused_by_name(changes, message):
         (lambda: StateAttack(model(), coverage=0.9)(column(1, 2), t=0.5), "t must be an integer"),
         (lambda: StateAttack(model(), coverage=0.9)(column(1, NAN), t=-1), "t=-1 is at a missing"),
         (lambda: StateAttack(model(), min_density=5)(column(1, 2), t=0), "min_density=5 leaves an empty region"),
+        (lambda: leave_one_out(model(obs_cov=0, process_cov=0), column(1, 1)), "determine exactly"),
+        (lambda: KalmanFilter(model(emission=[[1], [1]], obs_cov=1, init_cov=1e18))([[1, 1]]), "lost in rounding"),
         (lambda: StateAttack(model(), coverage=95), "coverage must be"),
         (lambda: StateAttack(model(), coverage=0.9, radius_sq=1), "exactly one"),
         (lambda: RTSSmoother(model()).expose(column(1, 2), t=0, min_density=5), "min_density=5 leaves an empty region"),

@@ -59,7 +59,7 @@ def test_a_reachable_target_is_hit_from_the_inside():
 
 def test_the_expectation_uses_the_smoothed_covariance():
     mean, cov, _ = RTSSmoother(MODEL)(OBS, ACTIONS)
-    attack = TargetAttack(MODEL, lambda s: s.square().sum(-1), coverage=0.9, samples=20_000, solver=PGD(1, 1))
+    attack = TargetAttack(MODEL, lambda s: s.square().sum(-1), coverage=0.9, samples=20_000, solver=PGD(1, 2))
     assert_close(attack(OBS, ACTIONS, t=3).clean_value, mean[3] @ mean[3] + cov[3].trace(), 0.02)
 
 
@@ -97,3 +97,8 @@ def test_attacks_leave_the_global_generator_alone_and_follow_their_own():
     assert torch.equal(before, torch.get_rng_state())
     assert torch.equal(values[0], values[1])
     assert not torch.equal(values[0], values[2])
+
+
+def test_a_solver_that_cannot_start_says_so():
+    with pytest.warns(UserWarning, match="gradient is zero at every start"), torch.inference_mode():
+        TargetAttack(MODEL, torch.zeros_like, coverage=0.9, solver=PGD(2, 1, finite_difference=0.1))(OBS, ACTIONS, t=3)

@@ -7,8 +7,9 @@ from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.objectives.base import Objective
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solution, Solver
+from advssm_torch.ssm.autodiff import outside_inference_mode
 from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 
@@ -30,6 +31,7 @@ class OnlineAttack:
         self.objective, self.solver = objective, solver or PGD()
         self.level = Plausibility(coverage, min_density, radius_sq)
 
+    @outside_inference_mode
     @torch.no_grad()
     def __call__(
         self, prediction: Prediction, obs: TensorLike, rule: UpdateRule = kalman_update, *, state: Tensor | None = None
@@ -43,6 +45,8 @@ class OnlineAttack:
             raise ValueError(f"obs has shape {tuple(clean.shape)}; pass it as (..., {prediction.obs_mean.shape[-1]})")
         check_finite("obs", clean)
         prediction = prediction.detach()
+        if state is not None:
+            clean = clean.expand(*common_batch({"obs": clean.shape[:-1], "state": state.shape[:-1]}), -1)
         honest = prediction.posterior(clean)
         judge = self.objective(honest if state is None else Belief(state, honest.cov))
         return self.solver(

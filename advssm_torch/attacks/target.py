@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from advssm_torch.filters.series import read_series
 from advssm_torch.objectives.target import Discrepancy, TargetFunction
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solver, as_harm
+from advssm_torch.ssm.autodiff import outside_inference_mode
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
@@ -55,6 +57,7 @@ class TargetAttack(OfflineAttack):
         self.objective = TargetFunction(g, target, discrepancy=discrepancy, samples=samples, generator=generator)
         self.solver = solver or PGD(generator=generator)
 
+    @outside_inference_mode
     @torch.no_grad()
     def forward(
         self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None
@@ -79,7 +82,10 @@ class TargetAttack(OfflineAttack):
             each = [as_harm(judge(belief)).value for judge, belief in zip(judges, beliefs(obs), strict=True)]
             return opening.average(each) if opening.single else opening.average(each).sum(-1)
 
-        point = opening.settle(self.solver(harm, opening.region, clean).observation)
+        solution = self.solver(harm, opening.region, clean)
+        if (solution.stalled == 1).all():
+            warnings.warn("the gradient is zero at every start; use more restarts, a target, or Search()", stacklevel=2)
+        point = opening.settle(solution.observation)
         return TargetAttackResult(opening.as_result(point), expectation(point), expectation(clean), opening.region)
 
 
@@ -101,6 +107,7 @@ class RewardPoisoning(TargetAttack):
         super().__init__(model, reward, target=target, **options)  # type: ignore[arg-type]
         self.reward = reward
 
+    @outside_inference_mode
     @torch.no_grad()
     def forward(
         self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None

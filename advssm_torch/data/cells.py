@@ -55,21 +55,24 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(columns: Sequence[Column], delimiter: str) -> str:
-    """Whether the file writes 1.5 or 1,5. One cell that can be read only one way decides."""
-    doubt = None
+    """Whether the file writes 1.5 or 1,5.
+
+    A cell such as 1,234 is read as a thousand only if another, such as 1,234.5, shows that the file groups digits.
+    """
+    if delimiter != ";" and not any("," in cell for column in columns for cell in column.cells):
+        return "."
+    mark, groups, doubts = None, False, dict[str, tuple[Column, int]]()
     for column in columns:
         for index, cell in enumerate(column.cells):
-            if "." in cell or "," in cell:
-                marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-                if len(marks) == 1:
-                    return marks[0]
-                if marks and doubt is None and ("," in cell or delimiter == ";"):
-                    doubt = (column, index)
-    if doubt:
-        doubt[0].refuse(
-            doubt[1], "may have a decimal mark or a thousands separator; set data.decimal=point or data.decimal=comma"
-        )
-    return "."
+            fits = [each for each in ".," if _NUMBER[each].fullmatch(cell)] if "." in cell or "," in cell else []
+            if len(fits) == 1:
+                mark, groups = mark or fits[0], groups or cell.count(".") + cell.count(",") > 1
+            elif fits:
+                doubts.setdefault("." if "." in cell else ",", (column, index))
+    for sign, (column, index) in doubts.items():
+        if sign != mark and not groups:
+            column.refuse(index, "may have a decimal mark or a thousands separator; set data.decimal to point or comma")
+    return mark or "."
 
 
 def numbers(column: Column, mark: str) -> np.ndarray:

@@ -8,7 +8,8 @@ import re
 import statistics
 import unicodedata
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import suppress
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -26,6 +27,8 @@ _ONE_COLUMN = "\x1f"  # a delimiter that no file holds
 _VALUE = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f:/TZQ+-]*([eE][-+]?\d+)?")
 _PREVIEW_ROWS = 300
 
+Row = tuple[int, list[str]]  # its first line in the file, and its cells
+
 
 class Grid(NamedTuple):
     """The cells below the header, by column and without surrounding spaces."""
@@ -35,6 +38,13 @@ class Grid(NamedTuple):
     lines: list[int]  # each row's line in the file, from 1
     empty_lines: list[int]  # skipped lines among the data that could also be a step with nothing observed
     delimiter: str
+
+
+class _Layout(NamedTuple):
+    score: float
+    delimiter: str
+    line: int = 0  # of the header
+    rival: int | None = None  # the line above it, if that could be the header too
 
 
 def fold(name: str) -> str:
@@ -71,73 +81,73 @@ def read_grid(path: Path, wanted: list[str], encoding: str | None, delimiter: st
         raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows; split it")
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
     candidates = [delimiter] if delimiter else [declared[1]] if declared else [",", ";", "\t", "|", " ", _ONE_COLUMN]
-    layouts = [(_layout(text[:200_000], each, wanted), each) for each in candidates]
-    (score, header_line), delimiter = max(layouts, key=lambda layout: layout[0][0])
-    if score <= 0:
+    layout = max((_layout(text[:200_000], each, wanted) for each in candidates), key=lambda each: each.score)
+    if layout.score <= 0:
         raise ValueError(f"{path} needs a row of column names, with rows of numbers below it")
-    rows = (row for row in _rows(text, delimiter) if row[0] >= header_line)
+    rows = (row for row in _rows(text, layout.delimiter) if row[0] >= layout.line)
     try:
-        return _collect(next(rows)[1], rows, delimiter)
+        grid = _collect(next(rows)[1], rows, layout.delimiter)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
+    if layout.rival is not None:
+        doubt = f"{path}: row {layout.rival} or row {layout.line} may be the header"
+        if len(grid.names) > 1:
+            raise ValueError(f"{doubt}; remove the other, or name a column with data.time or data.columns")
+        log.warning("%s; the column is taken to be %r", doubt, grid.names[0])
+    return grid
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    return ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    line = 1
+    for cells in reader:
+        # An open quote swallows the following rows into one cell.
+        if reader.line_num > line and any(_swallowed(cell, delimiter, len(cells)) for cell in cells):
+            raise csv.Error(f"row {line} opens a quote that runs on into the next rows")
+        yield line, [cell.strip() for cell in cells]
+        line = reader.line_num + 1
 
 
-def _width(row: list[str]) -> int:
-    return max((index + 1 for index, cell in enumerate(row) if cell), default=0)
+def _swallowed(cell: str, delimiter: str, width: int) -> bool:
+    return any(part and part.count(delimiter) >= width - 1 for part in cell.split("\n")[1:])
 
 
-def _layout(text: str, delimiter: str, wanted: list[str]) -> tuple[float, int]:
-    """How well a delimiter fits the start of the file, and the line of the header under it."""
-    try:
-        rows = [row for row in islice(_rows(text, delimiter), _PREVIEW_ROWS) if any(row[1])]
-    except csv.Error:
-        return 0, 0
+def _width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
+
+
+def _is_value(cell: str) -> bool:
+    return bool(cell and (_VALUE.fullmatch(cell) or cell.lower() in MISSING))
+
+
+def _layout(text: str, delimiter: str, wanted: list[str]) -> _Layout:
+    """Where the header is under this delimiter, and how well the start of the file then fits."""
+    rows: list[Row] = []
+    with suppress(csv.Error):  # reported when the whole file is read
+        rows.extend(row for row in islice(_rows(text, delimiter), _PREVIEW_ROWS) if any(row[1]))
     widths = [_width(cells) for _, cells in rows if any(map(_VALUE.fullmatch, cells))]
-    if not widths:
-        return 0, 0
-    width = statistics.mode(widths[::-1])
-    headers = [
-        index
-        for index, (_, cells) in enumerate(rows[:-1])
-        if _width(cells) >= width and not all(_VALUE.fullmatch(c) or c.lower() in MISSING for c in cells)
-    ]
-    named = [i for i in headers if wanted and {fold(name) for name in wanted} <= {fold(cell) for cell in rows[i][1]}]
-    # Otherwise the last line of text above the first full row of values.
-    plain = [i for i in headers if not any(map(_VALUE.fullmatch, rows[i][1]))]
-    start = next(
-        (
-            i
-            for i, (_, cells) in enumerate(rows)
-            if _width(cells) >= width and i > min(plain, default=-1) and i not in plain
-        ),
-        0,
-    )
-    index = named[0] if named else max((i for i in plain if i < start), default=None)
-    if index is None or (not named and any(_is_data(cells, width) for _, cells in rows[:index])):
-        return 0, 0
-    cells = [cell for _, row in rows[index + 1 :] for cell in row if cell.lower() not in MISSING]
-    values = sum(bool(_VALUE.fullmatch(cell)) for cell in cells) / max(1, len(cells))
-    fits = _width(rows[index][1]) == width
-    return values and bool(named) * 4 + fits + values + (delimiter not in (" ", _ONE_COLUMN) and width > 1), rows[
-        index
-    ][0]
+    width = statistics.mode(widths[::-1] or [0])
+    names = {fold(name) for name in wanted}
+    named = [row for row in rows if names and names <= {fold(cell) for cell in row[1]} and _width(row[1]) >= width]
+    # Without names to go by, the header is the last full row of text before the first full row with a value.
+    full = (row for row in rows if _width(row[1]) >= width)
+    headers = named[:1] or list(takewhile(lambda row: not any(map(_is_value, row[1])), full))
+    if not headers:
+        return _Layout(0, delimiter)
+    line, header = headers[-1]
+    cells = [cell for at, row in rows if at > line for cell in row if cell.lower() not in MISSING]
+    values = sum(map(_is_value, cells)) / max(1, len(cells))
+    usual = delimiter not in (" ", _ONE_COLUMN) and width > 1
+    rival = headers[-2][0] if len(headers) > 1 and headers[-2][0] == line - 1 else None
+    return _Layout(values and 4 * bool(named) + (_width(header) == width) + values + usual, delimiter, line, rival)
 
 
-def _is_data(cells: list[str], width: int) -> bool:
-    return _width(cells) >= width and all(_VALUE.fullmatch(cell) for cell in cells if cell)
-
-
-def _collect(header: list[str], rows: Iterator[tuple[int, list[str]]], delimiter: str) -> Grid:
+def _collect(header: list[str], rows: Iterator[Row], delimiter: str) -> Grid:
     width = _width(header)
     grid = Grid(header[:width], [[] for _ in range(width)], [], [], delimiter)
     for line, cells in rows:
         if not any(cells):
-            if grid.lines and (len(cells) > 1 or width == 1):
+            if len(cells) > 1 or (width == 1 and grid.lines):
                 grid.empty_lines.append(line)
             continue
         if len(cells) < width or any(cells[width:]):

@@ -16,6 +16,8 @@ from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.linalg import clip_length, matvec, outer, unit
 
+_POWER_STEPS = 3
+
 
 def _whitened_gain(prediction: Prediction) -> Tensor:
     """K C, which takes a whitened innovation to the change in the mean."""
@@ -54,25 +56,27 @@ class DirectionalClip:
     """Bounds an observation's influence most where it hurts.
 
     Let e be the whitened direction along which the `objective` rises fastest at the prediction. The part of z along e
-    is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_limit`. Where the objective is
-    flat, as the default `StateShift` always is, e is the direction that moves the mean most.
+    is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_ratio`·`limit`. Where the
+    objective is flat, as `StateShift` and any other without a target always are, e is the direction of most curvature.
 
     Whatever the observation, the mean moves by at most `bound(prediction)`, and the objective changes, to first order,
     by at most `limit` standard deviations of its change under an honest nominal update.
 
-    With `matched_cov` the covariance shrinks along e only by the share of that part which was used. A run of large
-    innovations then raises the gain, so a tight limit does not lose the state. `suspicion` is the unused share.
+    With `matched_cov` the covariance shrinks, along e and across it, only by the share of that part which was used. A
+    run of large innovations then raises the gain, so a tight limit does not lose the state. `suspicion` is the unused
+    share along e.
     """
 
     def __init__(
         self,
-        limit: float = 0.4,
-        side_limit: float = 0.7,
+        limit: float = 0.6,
+        side_ratio: float = 1.5,
         *,
         objective: Objective | None = None,
         matched_cov: bool = True,
     ) -> None:
-        self.limit, self.side_limit = check_number("limit", limit), check_number("side_limit", side_limit)
+        self.limit = check_number("limit", limit)
+        self.side_limit = check_number("side_ratio", side_ratio) * self.limit
         self.objective, self.matched_cov = objective or StateShift(), matched_cov
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
@@ -80,10 +84,13 @@ class DirectionalClip:
         whitened = prediction.whiten(obs)
         along = (whitened * harmful).sum(-1, keepdim=True)
         used = _tanh_share(along / self.limit)
-        bounded = used * along * harmful + clip_length(whitened - along * harmful, self.side_limit)
+        across = whitened - along * harmful
+        used_across = self.side_limit / across.norm(dim=-1, keepdim=True).clamp_min(self.side_limit)
+        bounded = used * along * harmful + used_across * across
         cov = prediction.correction.cov
         if self.matched_cov:
-            cov = cov + (1 - used).unsqueeze(-1) * outer(matvec(gain, harmful))
+            cov = torch.lerp(prediction.cov, cov, used_across.unsqueeze(-1))
+            cov = cov + (used_across - used).unsqueeze(-1) * outer(matvec(gain, harmful))
         return Update(prediction.mean + matvec(gain, bounded), cov, 1 - used.squeeze(-1))
 
     def bound(self, prediction: Prediction) -> Tensor:
@@ -93,12 +100,20 @@ class DirectionalClip:
     def _harmful_direction(self, prediction: Prediction) -> Tensor:
         gain, cov = _whitened_gain(prediction), prediction.correction.cov
         judge = self.objective(Belief(prediction.mean, cov))
-        slope = value_and_gradient(lambda mean: as_harm(judge(Belief(mean, cov))).value, prediction.mean, "objective")[
-            1
-        ]
-        direction = unit(matvec(gain.mT, slope))
-        flat = (direction == 0).all(-1, keepdim=True)
-        return torch.where(flat, _strongest_input(gain), direction) if flat.any() else direction
+
+        def uphill(point: Tensor) -> tuple[Tensor, Tensor]:
+            slope = value_and_gradient(lambda mean: as_harm(judge(Belief(mean, cov))).value, point, "objective")[1]
+            return unit(matvec(gain.mT, slope)), (slope == 0).all(-1, keepdim=True)
+
+        direction, flat = uphill(prediction.mean)
+        if not flat.any():
+            return direction
+        # Power iteration on the objective's curvature, from the direction that is already right for StateShift.
+        curved = _strongest_input(gain)
+        for _ in range(_POWER_STEPS):
+            turned, still_flat = uphill(prediction.mean + matvec(gain, curved))
+            curved = torch.where(still_flat, curved, turned)
+        return torch.where(flat, curved, direction)
 
 
 def _tanh_share(x: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class DirectionalCovariance:
         solver: Solver | None = None,
     ) -> None:
         self.strength = check_number("strength", strength, ends="[)")
-        self.objective, self.risk, self.solver = objective or StateShift(), risk, solver or PGD(5, 1)
+        self.objective, self.risk, self.solver = objective or StateShift(), risk, solver or PGD(6, 4)
         self.coverage, self.level = coverage, Plausibility(coverage)
         self._risk_shape = (
             check_number("risk_alpha", risk_alpha, -math.inf),

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 Settings = worst_case.Settings
 
 _TUNING_STREAM = (1,)
+_UNAWARE = ("random", "attack", "oracle_attack")
 
 
 def compute(settings: Settings, run: Run) -> None:
@@ -28,22 +29,23 @@ def compute(settings: Settings, run: Run) -> None:
         worst_case.run_suite(ledger, arena, candidate, ["clean", *settings.experiment.attacks])
     best = choose(ledger.summary)
     run.save("best", best)
-    run.show(
-        "best strengths", best[["defense", "perturbation", "strength", "mean_return", "ci_low", "ci_high", "at_edge"]]
-    )
-    for row in best[best.at_edge & (best.perturbation == "worst")].itertuples():
-        log.warning(
-            "%s is best at the edge of its grid (%g); widen defenses.%s.grid", row.defense, row.strength, row.defense
-        )
+    run.show("best strengths", best)
+    for row in best[best.at_edge].itertuples():
+        log.warning("%s is best at an edge of its grid, at %g", row.defense, row.strength)
 
 
 def choose(summary: pd.DataFrame) -> pd.DataFrame:
-    """The strength with the highest mean return, for each defense and perturbation. `worst` gives the defaults."""
-    groups = summary.groupby(["defense", "perturbation"], sort=False)
-    at_edge = (summary.strength == groups.strength.transform("min")) | (
-        summary.strength == groups.strength.transform("max")
-    )
-    return summary.assign(at_edge=at_edge).loc[groups.mean_return.idxmax()]
+    """For each defense, the strength with the best average return over the attacks that know the defense.
+
+    The lowest return alone would switch off every defense that one attack defeats, whatever it does against the others.
+    """
+    attacked = summary[~summary.perturbation.isin(["clean", "worst"])]
+    aware = attacked[~attacked.perturbation.isin(_UNAWARE)]
+    scores = (attacked if aware.empty else aware).groupby(["defense", "strength"]).mean_return.mean()
+    table = scores.rename("score").reset_index()
+    groups = table.groupby("defense")
+    edges = (groups.cumcount() == 0) | (groups.cumcount(ascending=False) == 0)
+    return table.assign(at_edge=edges).loc[groups.score.idxmax()]
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

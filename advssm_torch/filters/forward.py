@@ -52,7 +52,7 @@ def filter_linear(model: LinearGaussianSSM, series: Series) -> ForwardPass:
     peaks = log_density_peak(gains.whitener)
     normalizer = peaks.sum(-1) + (series.length - peaks.shape[-1]) * peaks[..., -1]
     log_likelihood = normalizer - 0.5 * torch.linalg.vector_norm(whitened, dim=(-2, -1)).square()
-    _check_redundant(model, series, gains, mean)
+    _check_redundant(model, series, gains, dynamics.obs_cov, mean)
     return ForwardPass(model, series, gains, loop, seen, mean, whitened, log_likelihood)
 
 
@@ -94,13 +94,18 @@ def _means(
     return respond(Tap(loop, drive), [Tap(-seen, direct)], inputs, start)
 
 
-@torch.no_grad()
-def _check_redundant(model: LinearGaussianSSM, series: Series, gains: Gains, mean: Tensor) -> None:
+def skipped_entries(gains: Gains, series: Series) -> Tensor:
+    """(..., n, do): the observed entries that had no variance left to explain."""
     skipped = diagonal(gains.whitener) == 0
-    if series.observed is not None:
-        skipped = skipped & series.observed
+    return skipped if series.observed is None else skipped & series.observed
+
+
+@torch.no_grad()
+def _check_redundant(model: LinearGaussianSSM, series: Series, gains: Gains, obs_cov: Tensor, mean: Tensor) -> None:
+    skipped = skipped_entries(gains, series)
     if skipped.any():
         emission = model.series("emission", torch.float64)
         fitted = model.add_actions("feedthrough", matvec(emission, mean), series.actions)
         redundant = stretch(skipped.unsqueeze(-1), series.length).squeeze(-1)
-        check_consistent(series.filled(), fitted, matvec(emission.abs(), mean.abs().amax(-2, keepdim=True)), redundant)
+        spread = matvec(emission.abs(), mean.abs().amax(-2, keepdim=True))
+        check_consistent(series.filled(), fitted, spread, redundant, obs_cov)

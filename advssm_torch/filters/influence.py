@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.backward import fill_middle, respond_backwards, smooth_linear
-from advssm_torch.filters.forward import ForwardPass, filter_linear, refilter
+from advssm_torch.filters.forward import ForwardPass, filter_linear, refilter, skipped_entries
 from advssm_torch.filters.recurrence import Tap
 from advssm_torch.filters.series import Series, check_overflow, read_series
 from advssm_torch.ssm.belief import Belief
@@ -101,6 +101,10 @@ def expose_steps(model: LinearGaussianSSM, series: Series, steps: list[int] | No
     """The listed steps jointly, or else each step separately."""
     forward = filter_linear(model, series)
     check_overflow(forward.log_likelihood)
+    if skipped_entries(forward.gains, series).any():
+        raise ValueError(
+            "obs has entries that others determine exactly, so none can be left out; give obs_cov variance"
+        )
     return _each_step(forward) if steps is None else _jointly(forward, steps)
 
 

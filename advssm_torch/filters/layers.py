@@ -11,8 +11,9 @@ from advssm_torch.filters.exposed import ExposedObservation
 from advssm_torch.filters.forward import filter_linear
 from advssm_torch.filters.influence import expose_steps, is_single, read_times
 from advssm_torch.filters.rules import UpdateRule, kalman_update
-from advssm_torch.filters.sequential import absorb, collect, linearized, observe, run_steps
+from advssm_torch.filters.sequential import absorb, collect, covariance_dtype, linearized, observe, run_steps
 from advssm_torch.filters.series import Posterior, Series, finish, read_actions, read_data, read_series
+from advssm_torch.ssm.autodiff import outside_inference_mode
 from advssm_torch.ssm.belief import Belief, Prediction, predict
 from advssm_torch.ssm.checks import TensorLike, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
@@ -38,6 +39,7 @@ class _Layer(nn.Module):
         self.model = model
         self.rule = kalman_update if rule is None else rule
 
+    @outside_inference_mode
     def forward(self, obs: TensorLike, actions: TensorLike | None = None) -> Posterior:
         """Estimate every state from `obs` (..., T, do), in which NaN means missing, and `actions` (..., T, da).
 
@@ -87,6 +89,7 @@ class ExtendedKalmanFilter(_Layer):
         """The belief from which `step` starts."""
         return self.model.prior()
 
+    @outside_inference_mode
     def predict(self, belief: Belief, action: TensorLike | None = None, *, t: int | None = None) -> Prediction:
         """Move `belief` one step ahead. `t` is needed only by `TimeVarying` matrices."""
         model, dtype = self.model, belief.mean.dtype
@@ -98,15 +101,18 @@ class ExtendedKalmanFilter(_Layer):
         belief = Belief(belief.mean.expand(*batch, -1), belief.cov)
         return observe(model, predict(belief, model.linearize_transition(belief, inputs, t)), inputs, t)
 
+    @outside_inference_mode
     def step(
         self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None
     ) -> Belief:
         """Apply `action` (..., da), then take in `obs` (..., do)."""
         data = read_data(self.model, obs, action, ())
-        prediction = self.predict(Belief(*(part.to(data.obs.dtype) for part in belief[:2])), data.actions, t=t)
+        dtype = data.obs.dtype
+        belief = Belief(belief.mean.to(dtype), belief.cov.to(covariance_dtype(self.rule, dtype)))
+        prediction = self.predict(belief, data.actions, t=t)
         mean, cov = absorb(self.rule, prediction, data.obs, data.observed)[1]
         check_finite("the updated belief", mean)
-        return Belief(mean, cov.expand(*mean.shape, -1))
+        return Belief(mean, cov.to(dtype).expand(*mean.shape, -1))
 
 
 class ExtendedRTSSmoother(_Layer):

@@ -55,7 +55,7 @@ def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant
             stop = min(stop, done + CHUNK_UNIT * max(1, done // (4 * CHUNK_UNIT)))
             chunks += _stepped(_part(dynamics, done, stop), cov, stop - done)
         cov, done = chunks[-1].cov[..., -1:, :, :], stop
-        if constant and done < length and _converged(dynamics, chunks, done):
+        if constant and done < length and _converged(dynamics, chunks[-1], done):
             break
     return Gains(*(join(parts, -3) for parts in zip(*chunks, strict=True)))
 
@@ -113,16 +113,17 @@ def _agree(cov: Tensor, other: Tensor, tolerance: float) -> bool:
 
 
 @torch.no_grad()
-def _converged(dynamics: Dynamics, chunks: list[Gains], done: int) -> bool:
+def _converged(dynamics: Dynamics, last: Gains, done: int) -> bool:
     """Whether the covariance has stopped moving, and the filter has had time to forget its start.
 
     The first alone would be fooled by slow convergence, and by a prior at the steady state, whose gradient still moves.
     """
-    last = chunks[-1]
     cov = last.cov[..., -1:, :, :]
     if not _agree(cov, _step(dynamics, cov).cov, _AGREEMENT / 10):
         return False
     loop = dynamics.transition - matmul(last.gain[..., -1:, :, :], matmul(dynamics.emission, dynamics.transition))
     scale = diagonal(sandwich(dynamics.transition, cov, dynamics.process_cov)).sqrt()
+    if last.cov.requires_grad and (scale == 0).any():  # a variance of zero stays put while its gradient may grow
+        return False
     memory = torch.linalg.matrix_power(loop, done).abs() * scale.unsqueeze(-2)
     return bool((memory <= _FORGOTTEN * scale.unsqueeze(-1)).all())

@@ -41,15 +41,20 @@ def absorb(
     whitened = prediction.whiten(obs)
     if redundant.any():
         fitted = prediction.obs_mean + matvec(spread.factor.to(obs.dtype), whitened)
-        check_consistent(obs, fitted, matvec(prediction.emission.abs(), prediction.mean.abs()), redundant)
+        scale = matvec(prediction.emission.abs(), prediction.mean.abs().to(prediction.emission.dtype))
+        check_consistent(obs, fitted, scale, redundant, prediction.noise_cov)
     return prediction, belief, log_density_peak(spread.whitener) - 0.5 * whitened.square().sum(-1)
 
 
+def covariance_dtype(rule: UpdateRule, data: torch.dtype) -> torch.dtype:
+    """Nominal covariances are computed in float64. A user's rule works in the dtype of the data."""
+    return torch.float64 if rule is kalman_update else data
+
+
 def run_steps(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Iterator[Step]:
-    """Nominal covariances are kept in float64. A user's rule works in the dtype of the data."""
     dtype = series.obs.dtype
     mean = model.matrix("init_mean", dtype).expand(*series.batch, -1)
-    belief = Belief(mean, model.matrix("init_cov", torch.float64 if rule is kalman_update else dtype))
+    belief = Belief(mean, model.matrix("init_cov", covariance_dtype(rule, dtype)))
     actions = [None] * series.length if series.actions is None else series.actions.unbind(-2)
     masks = [None] * series.length if series.observed is None else series.observed.unbind(-2)
     for t, (obs, action, observed) in enumerate(zip(series.obs.unbind(-2), actions, masks, strict=True)):

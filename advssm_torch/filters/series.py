@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
+from advssm_torch.ssm.linalg import root
 from advssm_torch.ssm.model import StateSpaceModel
 
 
@@ -103,11 +104,13 @@ def finish(mean: Tensor, cov: Tensor, log_likelihood: Tensor, series: Series) ->
     )
 
 
-def check_consistent(obs: Tensor, fitted: Tensor, spread: Tensor, redundant: Tensor) -> None:
+def check_consistent(obs: Tensor, fitted: Tensor, spread: Tensor, redundant: Tensor, obs_cov: Tensor) -> None:
     """Entries that the model predicts exactly carry no information and are skipped, so they had better agree with it.
 
     `fitted` is the observation's mean after the update, and `spread` the scale against which rounding is judged.
     """
+    if (redundant & root(obs_cov).live).any():
+        raise ValueError("obs_cov is lost in rounding beside the state's variance; narrow init_cov or use float64")
     tolerance = torch.finfo(obs.dtype).eps ** 0.5 * (obs.abs() + spread)
     if (redundant & ((obs - fitted).abs() > tolerance)).any():
         raise ValueError("obs contradicts an entry that the model predicts exactly; give obs_cov some variance there")

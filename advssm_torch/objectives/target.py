@@ -13,10 +13,16 @@ from advssm_torch.ssm.noise import FixedNoise
 
 Discrepancy = Callable[[Tensor, Tensor], Tensor]
 
-_DISCREPANCIES: dict[str, Discrepancy] = {
-    "squared": lambda value, other: (value - other).square().sum(-1),
-    "absolute": lambda value, other: (value - other).abs().sum(-1),
-}
+
+def _squared(value: Tensor, other: Tensor) -> Tensor:
+    return (value - other).square().sum(-1)
+
+
+def _absolute(value: Tensor, other: Tensor) -> Tensor:
+    return (value - other).abs().sum(-1)
+
+
+_DISCREPANCIES: dict[str, Discrepancy] = {"squared": _squared, "absolute": _absolute}
 
 
 class TargetFunction:

@@ -89,6 +89,8 @@ class PGD:
             )
             slope = (harm.value[1 : size + 1] - harm.value[size + 1 :]) / (2 * self.finite_difference)
             return harm.map(lambda x: x[0]), slope.movedim(0, -1).to(points.dtype)
+        if torch.is_inference_mode_enabled():
+            raise ValueError("PGD cannot take gradients under torch.inference_mode; use torch.no_grad")
         with torch.enable_grad():
             variable = points.detach().requires_grad_()
             harm = as_harm(problem(region.from_ball(variable)))

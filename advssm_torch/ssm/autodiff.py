@@ -1,11 +1,29 @@
 """Derivatives that work with or without an outer graph."""
 
 from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from advssm_torch.ssm.linalg import diagonal
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def outside_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
+    """Under `torch.inference_mode`, run as under `no_grad`, inside which Jacobians and attacks can use autograd."""
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
+        if not torch.is_inference_mode_enabled():
+            return function(*arguments, **options)
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*arguments, **options)
+
+    return wrapper
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor, name: str) -> tuple[Tensor, Tensor]:

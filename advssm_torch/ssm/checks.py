@@ -28,6 +28,8 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.de
         raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
+    if value.is_inference():  # autograd could not save it
+        value = value.clone()
     return value if value.is_floating_point() else value.to(dtype)
 
 

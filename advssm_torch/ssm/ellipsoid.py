@@ -125,8 +125,15 @@ class Ellipsoid:
     def mahalanobis_sq(self, point: Tensor) -> Tensor:
         return matvec(self.root.whitener, point - self.center).square().sum(-1)
 
-    def contains(self, point: Tensor) -> Tensor:
+    def _read(self, point: TensorLike) -> Tensor:
+        point = as_tensor("point", point, self.center.dtype, self.center.device)
+        if point.shape[-1:] != self.center.shape[-1:]:
+            raise ValueError(f"point has shape {tuple(point.shape)}; pass it as (..., {self.center.shape[-1]})")
+        return point
+
+    def contains(self, point: TensorLike) -> Tensor:
         """Whether each point (..., n) is inside, allowing for rounding."""
+        point = self._read(point)
         eps = torch.finfo(point.dtype).eps
         rounding = 4 * eps * (point.abs() + self.center.abs())
         slack = matvec(self.root.whitener.abs(), rounding).norm(dim=-1) + eps**0.5 * self.radius[..., 0]
@@ -140,8 +147,9 @@ class Ellipsoid:
         spanned = torch.arange(lengths.shape[-1], device=lengths.device) < self.root.live.sum(-1, keepdim=True)
         return directions * spanned.unsqueeze(-2), lengths * spanned
 
-    def project(self, point: Tensor) -> Tensor:
+    def project(self, point: TensorLike) -> Tensor:
         """The nearest point of the region in Euclidean distance. Gradients are finite at repeated eigenvalues too."""
+        point = self._read(point)
         offset = point - self.center
         directions, lengths = self._axes
         weights = lengths * matvec(directions.mT, offset.detach())
