@@ -66,7 +66,7 @@ def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
         actor.register_full_backward_hook,
     )
     handles = [register(mark) for register in hooks]
-    whole = median_seconds(lambda: rate(250, range(1)), 1e-9)
+    whole = median_seconds(lambda: rate(250, range(1)), 0)
     for handle in handles:
         handle.remove()
     share = (sum(marks[1::2]) - sum(marks[::2])) / whole

@@ -11,11 +11,14 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from benchmark_peers import LIBRARIES, Problem
 
+ROUNDS = 7
 AGREEMENT = 1e-6  # dynamax adds 1e-9 to every matrix that it factors, and statsmodels stops its covariances early
 
 
@@ -72,36 +75,54 @@ class Measurement(NamedTuple):
     answer: dict[str, np.ndarray]
 
 
-def median_seconds(work: Callable[[], Any], budget: float = 3.0) -> float:
-    """Of up to 51 calls, as many as start within the budget."""
+def timings(work: Callable[[], Any], budget: float) -> list[float]:
+    """Of as many calls as start within the budget, and at least one."""
     times: list[float] = []
-    while len(times) < 51 and sum(times) < budget:
+    while not times or sum(times) < budget:
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
-    return statistics.median(times)
+    return times
+
+
+def median_seconds(work: Callable[[], Any], budget: float = 2.0) -> float:
+    return statistics.median(timings(work, budget))
 
 
 def _peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def _measure(library: str, case: Case, keep_answer: bool) -> Measurement | None:
-    work = LIBRARIES[library](case.problem())
+@cache
+def _work(library: str, case: Case) -> Any:
+    return LIBRARIES[library](case.problem())
+
+
+def _warm_up(library: str, case: Case, keep_answer: bool) -> Measurement | None:
+    work = _work(library, case)
     if work is None:
         return None
-    before = _peak_megabytes()
-    warm_up = median_seconds(work, 1e-9)
-    megabytes = _peak_megabytes() - before
-    seconds = warm_up if warm_up > 8 and library != "dynamax" else median_seconds(work)
-    return Measurement(
-        seconds, megabytes, {name: np.asarray(value) for name, value in work().items()} if keep_answer else {}
-    )
+    before, began = _peak_megabytes(), time.perf_counter()
+    answer = work()
+    seconds, megabytes = time.perf_counter() - began, _peak_megabytes() - before
+    return Measurement(seconds, megabytes, {name: np.asarray(value) for name, value in answer.items() if keep_answer})
 
 
-def measure(library: str, case: Case, keep_answer: bool = True) -> Measurement | None:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
-        return pool.submit(_measure, library, case, keep_answer).result()
+def _time(library: str, case: Case) -> list[float]:
+    return timings(_work(library, case), 0.4)
+
+
+def measure(entries: list[tuple[str, Case]], keep_answers: bool) -> list[Measurement | None]:
+    """The entries take turns, so that a machine whose speed drifts treats them alike."""
+    with ExitStack() as stack:
+        pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"))) for _ in entries]
+        first = [pool.submit(_warm_up, *entry, keep_answers).result() for pool, entry in zip(pools, entries, strict=True)]
+        times: list[list[float]] = [[] for _ in entries]
+        for _ in range(ROUNDS):
+            for pool, entry, warm, seen in zip(pools, entries, first, times, strict=True):
+                if warm is not None and sum(seen) < 5:
+                    seen += pool.submit(_time, *entry).result()
+    return [warm and warm._replace(seconds=statistics.median(seen)) for warm, seen in zip(first, times, strict=True)]
 
 
 def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> float:
@@ -114,11 +135,10 @@ def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> 
 
 
 def compare(case: Case, peers: list[str]) -> None:
-    ours = measure("advssm", case)
+    ours, *others = measure([(library, case) for library in ("advssm", *peers)], keep_answers=True)
     assert ours is not None
     cells, fastest, worst = [], np.inf, 0.0
-    for peer in peers:
-        theirs = measure(peer, case)
+    for peer, theirs in zip(peers, others, strict=True):
         if theirs is not None:
             error = disagreement(ours.answer, theirs.answer)
             if not error < AGREEMENT:
@@ -135,6 +155,7 @@ def _cell(measured: Measurement) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", nargs="*", choices=list(LIBRARIES)[1:], default=list(LIBRARIES)[1:])
+    parser.add_argument("--rows", nargs="*", type=int, choices=range(len(CASES)), default=range(len(CASES)))
     parser.add_argument("--no-scaling", action="store_true")
     options = parser.parse_args()
     print("Median milliseconds (peak MB)\n")
@@ -148,10 +169,10 @@ def main() -> None:
         "",
         sep=" | ",
     )
-    for case in CASES:
-        compare(case, options.peers)
+    for row in options.rows:
+        compare(CASES[row], options.peers)
     for small, large in [] if options.no_scaling else SCALING:
-        first, second = measure("advssm", small, False), measure("advssm", large, False)
+        first, second = measure([("advssm", small), ("advssm", large)], keep_answers=False)
         assert first is not None and second is not None
         growth = f"{second.seconds / first.seconds:.1f}× the time, {second.megabytes / first.megabytes:.1f}× the memory"
         print(f"{small} to {large}: {_cell(first)} to {_cell(second)}; {growth}", flush=True)

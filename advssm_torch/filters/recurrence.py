@@ -39,7 +39,7 @@ def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, re
         run = _blocked if _worth_blocking(part, inputs[..., begin:end, :]) else _direct
         output, start = run(part, inputs[..., begin:end, :], start, reverse)
         outputs.append(output)
-    return [parts[0] if len(parts) == 1 else torch.cat(parts, -2) for parts in zip(*outputs[order], strict=True)]
+    return [join([part.unsqueeze(-1) for part in parts], -3).squeeze(-1) for parts in zip(*outputs[order], strict=True)]
 
 
 def _columns(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
@@ -63,8 +63,14 @@ def _direct(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool)
 
 
 def _block_length(inputs: Tensor) -> int:
-    """About 32 inputs a block balances the cost of the products against that of the recurrence between blocks."""
-    return min(CHUNK_UNIT, 2 ** max(1, round(math.log2(32 / inputs.shape[-1]))))
+    """About 32 inputs a block balances the cost of the products against that of the recurrence between blocks.
+
+    A divisor of the length saves padding. One always exists for a span that is followed by the steady state.
+    """
+    length, width = inputs.shape[-2:]
+    ideal = min(CHUNK_UNIT, 2 ** max(1, round(math.log2(32 / width))))
+    divisors = [size for size in range(max(2, ideal // 2), 3 * ideal // 2 + 1) if length % size == 0]
+    return min(divisors, key=lambda size: abs(size - 0.8 * ideal), default=min(ideal, length))
 
 
 def _worth_blocking(system: Sequence[Tap], inputs: Tensor) -> bool:
@@ -73,7 +79,7 @@ def _worth_blocking(system: Sequence[Tap], inputs: Tensor) -> bool:
         return False
     uses = math.prod(inputs.shape[:-2])
     if system[0].of_state.shape[-3] == 1:
-        uses *= inputs.shape[-2] // _block_length(inputs)
+        uses *= inputs.shape[-2] // CHUNK_UNIT or 1
     return uses >= 32
 
 
@@ -81,9 +87,10 @@ def _blocked(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool
     """Within a block of steps the outputs are one matrix product with the block's inputs and first state.
 
     That matrix comes from running the recurrence on the identity. Only the states between blocks remain sequential.
+    Series are the columns throughout, so the outputs are views that the next recurrence can take without a copy.
     """
     *batch, length, width = inputs.shape
-    dim, size = start.shape[-1], min(_block_length(inputs), length)
+    dim, size = start.shape[-1], _block_length(inputs)
     blocks = -(-length // size)
 
     def by_block(matrix: Tensor) -> Tensor:
@@ -93,17 +100,20 @@ def _blocked(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool
     split = [tap.map(by_block) for tap in system]
     responses, to_end = _columns(split, basis[dim:].unflatten(0, (size, width)), basis[None, :dim], reverse)
 
+    columns = inputs.reshape(-1, length * width).mT
     if length % size:
-        inputs = pad(inputs, (0, 0, 0, -length % size))
-    grouped = inputs.reshape(-1, blocks, size * width).transpose(0, 1)  # (blocks, series, ·)
+        columns = pad(columns, (0, 0, 0, -length % size * width))
+    grouped = columns.contiguous().unflatten(0, (blocks, -1))
     first = start.expand(*batch, dim).reshape(1, -1, dim).mT
-    states = affine_states(to_end[..., :dim], to_end[..., dim:] @ grouped.mT, first, reverse=reverse)
-    known = join([(states[1:] if reverse else states[:-1]).mT, grouped], -1)
-    outputs = [_apply(response.flatten(1, 2), known) for response in responses]
+    states = affine_states(to_end[..., :dim], _apply(to_end[..., dim:], grouped), first, reverse=reverse)
+    known = torch.cat([states[1:] if reverse else states[:-1], grouped], 1)
+    outputs = [_apply(each.flatten(1, 2), known).reshape(blocks * size, -1, *batch)[:length] for each in responses]
     end = states[0 if reverse else -1].mT.reshape(*batch, dim)
-    return [output.reshape(*batch, blocks * size, -1)[..., :length, :] for output in outputs], end
+    return [output.movedim((0, 1), (-2, -1)) for output in outputs], end
 
 
-def _apply(response: Tensor, known: Tensor) -> Tensor:
-    """(blocks or 1, p, w) on (blocks, series, w), as (series, blocks, p)."""
-    return (known @ (response[0] if len(response) == 1 else response).mT).transpose(0, 1)
+def _apply(response: Tensor, columns: Tensor) -> Tensor:
+    """(blocks or 1, p, w) times (blocks, w, series)."""
+    if len(response) == 1 and columns.shape[-1] < 8:  # too thin for a product a block
+        return (columns.mT @ response[0].mT).mT
+    return torch.bmm(response.expand(len(columns), -1, -1), columns)

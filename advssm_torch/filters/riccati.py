@@ -13,7 +13,7 @@ from torch import Tensor
 
 from advssm_torch.ssm.belief import correct
 from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, identity, join, matmul, outer, sandwich
-from advssm_torch.ssm.scan import Steps, each_step, scan, window
+from advssm_torch.ssm.scan import Steps, each_step, scan, stack_steps, window
 
 CHUNK_UNIT = 16  # chunks are multiples of this, so that blocks of the mean recursion never straddle the steady state
 _CHUNK_ENTRIES = 2**18  # keeps a scan's temporaries in cache
@@ -53,7 +53,7 @@ def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant
             chunks.append(chunk)
         else:
             stop = min(stop, done + CHUNK_UNIT * max(1, done // (4 * CHUNK_UNIT)))
-            chunks += _stepped(_part(dynamics, done, stop), cov, stop - done)
+            chunks.append(_stepped(_part(dynamics, done, stop), cov, stop - done))
         cov, done = chunks[-1].cov[..., -1:, :, :], stop
         if constant and done < length and _converged(dynamics, chunks[-1], done):
             break
@@ -69,12 +69,12 @@ def _step(dynamics: Dynamics, cov: Tensor) -> Gains:
     return Gains(update.cov, update.gain, update.root.whitener)
 
 
-def _stepped(dynamics: Dynamics, cov: Tensor, length: int) -> list[Gains]:
-    steps = []
+def _stepped(dynamics: Dynamics, cov: Tensor, length: int) -> Gains:
+    steps, cov = [], cov.squeeze(-3)
     for matrices in zip(*(each_step(matrix, length) for matrix in dynamics), strict=True):
         steps.append(_step(Dynamics(*matrices), cov))
         cov = steps[-1].cov
-    return steps
+    return Gains(*(stack_steps(parts) for parts in zip(*steps, strict=True)))
 
 
 def _scanned(dynamics: Dynamics, cov: Tensor, length: int) -> Gains | None:

@@ -33,11 +33,11 @@ def join(parts: Sequence[Tensor], dim: int) -> Tensor:
     if len({part.shape[:dim] for part in parts}) > 1:
         batch = broadcast_shapes(*(part.shape[:dim] for part in parts))
         parts = [part.expand(*batch, *part.shape[dim:]) for part in parts]
-    if parts[-1].dim() < 4 or not is_batch_last(parts[-1]):
+    size, inner = parts[-1].dim(), max(2, -dim)
+    if size <= inner or not is_batch_last(parts[-1]):
         return torch.cat(list(parts), dim)
-    size = parts[-1].dim()
-    forth, back = (-3, -2, -1, *range(size - 3)), (*range(3, size), 0, 1, 2)
-    return torch.cat([part.permute(forth) for part in parts], dim + 3).permute(back)
+    forth, back = (*range(-inner, 0), *range(size - inner)), (*range(inner, size), *range(inner))
+    return torch.cat([part.permute(forth) for part in parts], dim + inner).permute(back)
 
 
 def broadcast_shapes(*shapes: Sequence[int]) -> tuple[int, ...]:
@@ -52,6 +52,8 @@ def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
         product = torch.mul(*next(pairs))
         for column, row in pairs:
             product.addcmul_(column, row)
+    elif plus is not None and left.dim() == right.dim() == plus.dim() == 2:
+        return torch.addmm(plus, left, right)
     else:
         product = left @ right
     return product if plus is None else product + plus

@@ -8,9 +8,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.linalg import broadcast_shapes, is_batch_last, join, matmul, sandwich
+from advssm_torch.ssm.linalg import is_batch_last, join, matmul, sandwich
 
 Steps = Sequence[Tensor]
+
+_SHORT, _WIDE = 24, 1000  # steps, and entries a step
 
 
 def window(series: Tensor, start: int, stop: int) -> Tensor:
@@ -29,8 +31,15 @@ def stretch(series: Tensor, length: int) -> Tensor:
 
 
 def each_step(series: Tensor, length: int) -> Sequence[Tensor]:
-    """The steps of a constant or full series, each (..., 1, m, n)."""
-    return [series] * length if series.shape[-3] == 1 else series.split(1, -3)
+    """The steps of a constant or full series, each (..., m, n)."""
+    return [series.squeeze(-3)] * length if series.shape[-3] == 1 else series.unbind(-3)
+
+
+def stack_steps(steps: Sequence[Tensor]) -> Tensor:
+    """Undo `each_step`, for steps of one shape."""
+    if not is_batch_last(steps[-1]):
+        return torch.stack(list(steps), -3)
+    return torch.stack([step.movedim((-2, -1), (0, 1)) for step in steps]).movedim((0, 1, 2), (-3, -2, -1))
 
 
 def scan(
@@ -43,16 +52,20 @@ def scan(
     """`start` and the state after each of `length` steps, in about 2 log₂(length) batched calls.
 
     Neighbouring steps are composed in pairs, the half-length problem gives every second state, and one call to
-    `advance` fills in the others. Constant steps stay constant, so they cost one `compose` a level.
+    `advance` fills in the others. Constant steps need only be squared, which doubles the known states each time.
     """
-    if length == 0:
-        return start
+    if all(step.shape[-3] == 1 for step in steps):
+        states = join([start, advance(steps, start)], -3)
+        while (known := states.shape[-3]) <= length:
+            steps = compose(steps, steps)
+            states = torch.cat([states, advance(steps, states[..., : length + 1 - known, :, :])], -3)
+        return states
 
     def every_second(first: int, stop: int) -> Steps:
         return [step if step.shape[-3] == 1 else step[..., first:stop:2, :, :] for step in steps]
 
     half = length // 2
-    pairs = compose(every_second(0, 2 * half), every_second(1, length)) if half else steps
+    pairs = compose(every_second(0, 2 * half), every_second(1, length))
     even = scan(pairs, start, half, compose, advance)
     odd = advance(every_second(0, length), even[..., : length - half, :, :])
     states = odd.new_empty(*odd.shape[:-3], length + 1, *odd.shape[-2:])
@@ -69,14 +82,14 @@ def affine_states(
     """
     apply = sandwich if two_sided else matmul
     length = offset.shape[-3]
-    batch = broadcast_shapes(factor.shape[:-3], offset.shape[:-3], start.shape[:-3])
-    # A wide batch already fills the machine, and a plain loop does half the work of a scan.
-    if offset.dim() > 3 and is_batch_last(offset) and offset.numel() >= 256 * length:
+    # A plain loop does half the work of a scan, which pays if it is short or if each step already fills the machine.
+    if length <= _SHORT or offset.numel() >= _WIDE * length:
         order = slice(None, None, -1 if reverse else 1)
-        states = [torch.add(torch.zeros_like(offset[..., :1, :, :]), start).expand(*batch, -1, -1, -1)]
-        for step, shift in zip(each_step(factor, length)[order], offset.split(1, -3)[order], strict=True):
+        states = [start.squeeze(-3)]
+        for step, shift in zip(each_step(factor, length)[order], offset.unbind(-3)[order], strict=True):
             states.append(apply(step, states[-1], shift))
-        return join(states[order], -3)
+        states[0] = states[0].expand_as(states[-1])
+        return stack_steps(states[order])
     if reverse:
         return affine_states(factor.flip(-3), offset.flip(-3), start, two_sided=two_sided).flip(-3)
     return scan(
