@@ -115,8 +115,12 @@ def _time(library: str, case: Case) -> list[float]:
 def measure(entries: list[tuple[str, Case]], keep_answers: bool) -> list[Measurement | None]:
     """The entries take turns, so that a machine whose speed drifts treats them alike."""
     with ExitStack() as stack:
-        pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"))) for _ in entries]
-        first = [pool.submit(_warm_up, *entry, keep_answers).result() for pool, entry in zip(pools, entries, strict=True)]
+        pools = [
+            stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("forkserver"))) for _ in entries
+        ]
+        first = [
+            pool.submit(_warm_up, *entry, keep_answers).result() for pool, entry in zip(pools, entries, strict=True)
+        ]
         times: list[list[float]] = [[] for _ in entries]
         for _ in range(ROUNDS):
             for pool, entry, warm, seen in zip(pools, entries, first, times, strict=True):

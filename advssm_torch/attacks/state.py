@@ -10,7 +10,8 @@ from advssm_torch.attacks.knowledge import ModelSet, OfflineAttack
 from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
-from advssm_torch.ssm.linalg import join, matvec
+from advssm_torch.ssm.layout import join
+from advssm_torch.ssm.linalg import matvec
 from advssm_torch.ssm.linear import LinearGaussianSSM
 
 

@@ -5,6 +5,7 @@ for singular and nearly noise-free dynamics, but cancels under a wide prior. The
 take the adjoint form, measure its cancellation, and redo by RTS the steps where it is large.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,11 @@ from torch import Tensor
 
 from advssm_torch.filters.forward import ForwardPass
 from advssm_torch.filters.recurrence import Tap, respond
+from advssm_torch.filters.riccati import CHUNK_ENTRIES
 from advssm_torch.filters.rts import smooth_backwards
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.linalg import diagonal, join, matmul, matvec, sandwich, symmetrize
+from advssm_torch.ssm.layout import join, matmul
+from advssm_torch.ssm.linalg import diagonal, matvec, sandwich, symmetrize
 from advssm_torch.ssm.scan import affine_states, stretch, window
 
 _CANCELLATION = 1e3
@@ -24,7 +27,7 @@ class BackwardPass(NamedTuple):
     """Smoothed beliefs, and the information N that later observations hold about each filtered state."""
 
     smoothed: Belief  # (..., T, ·)
-    information: Tensor  # (..., min(T, 2n), ds, ds), to be spelled out by `fill_middle`
+    information: Sequence[Tensor]  # chunks of (..., min(T, 2n), ds, ds), to be joined and spelled out by `fill_middle`
 
 
 def fill_middle(short: Tensor, length: int) -> Tensor:
@@ -47,18 +50,28 @@ def smooth_linear(forward: ForwardPass) -> BackwardPass:
     # N converges from the far end as fast as P does from the near one.
     short = min(length, 2 * forward.gains.cov.shape[-3])
     cov, loop, seen = (stretch(matrix, short) for matrix in (forward.gains.cov, forward.loop, forward.seen))
-    nothing = cov.new_zeros(1, *cov.shape[-2:])
-    information = affine_states(loop.mT, matmul(seen.mT, seen), nothing, two_sided=True, reverse=True)[..., 1:, :, :]
-    smoothed_cov = symmetrize(cov - sandwich(cov, information))
+    size, later = max(1, CHUNK_ENTRIES * short // cov.numel()), cov.new_zeros(1, *cov.shape[-2:])
+    chunks = []
+    for part, step, sensed in reversed([*zip(*(matrix.split(size, -3) for matrix in (cov, loop, seen)), strict=True)]):
+        states = affine_states(step.mT, matmul(sensed.mT, sensed), later, two_sided=True, reverse=True)
+        later = states[..., :1, :, :]
+        chunks.append(_condition(part, states[..., 1:, :, :]))
+    covs, doubts, informations = (parts[::-1] for parts in zip(*chunks, strict=True))
+    doubtful = join(doubts, -3)
     mean = forward.mean + respond_backwards(forward, Tap(forward.gains.cov))
-    smoothed = Belief(mean, fill_middle(smoothed_cov, length))
-
-    with torch.no_grad():
-        terms = matmul(cov.abs(), diagonal(information).abs().sqrt().unsqueeze(-1)).squeeze(-1).square()
-        doubtful = diagonal(cov) + terms > _CANCELLATION * diagonal(smoothed_cov)
+    smoothed = Belief(mean, fill_middle(join(covs, -3), length))
     if doubtful.any():
-        smoothed = _repair(forward, smoothed, fill_middle(doubtful.any(-1)[..., None, None], length)[..., 0, 0])
-    return BackwardPass(smoothed, information)
+        smoothed = _repair(forward, smoothed, fill_middle(doubtful, length).any(-2).squeeze(-1))
+    return BackwardPass(smoothed, informations)
+
+
+def _condition(cov: Tensor, information: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """P − P N P, whether each of its variances (..., ds, 1) has lost too many digits, and N."""
+    smoothed = symmetrize(cov - sandwich(cov, information))
+    with torch.no_grad():
+        before, pull, after = (diagonal(matrix).unsqueeze(-1) for matrix in (cov, information, smoothed))
+        terms = matmul(cov.abs(), pull.abs().sqrt_()).square_().add_(before)
+    return smoothed, terms > _CANCELLATION * after, information
 
 
 def _repair(forward: ForwardPass, smoothed: Belief, doubtful: Tensor) -> Belief:

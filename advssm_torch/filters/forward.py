@@ -1,6 +1,5 @@
 """The nominal filter of a linear model, over a whole series at once and in float64."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -10,22 +9,10 @@ from torch.nn.functional import pad
 from advssm_torch.filters.recurrence import Tap, respond
 from advssm_torch.filters.riccati import Dynamics, Gains, compute_gains
 from advssm_torch.filters.series import Series, check_consistent
-from advssm_torch.ssm.linalg import (
-    TINY,
-    broadcast_shapes,
-    diagonal,
-    identity,
-    join,
-    log_density_peak,
-    matmul,
-    matvec,
-    restrict,
-    to_batch_last,
-)
+from advssm_torch.ssm.layout import broadcast_shapes, join, longest_axis, matmul, vectorize
+from advssm_torch.ssm.linalg import diagonal, identity, log_density_peak, matvec
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.scan import stretch
-
-_WIDE = 256  # from this many models in a batch, the batch-last layout is faster
 
 
 class ForwardPass(NamedTuple):
@@ -51,7 +38,7 @@ def filter_linear(model: LinearGaussianSSM, series: Series) -> ForwardPass:
 
     peaks = log_density_peak(gains.whitener)
     normalizer = peaks.sum(-1) + (series.length - peaks.shape[-1]) * peaks[..., -1]
-    log_likelihood = normalizer - 0.5 * torch.linalg.vector_norm(whitened, dim=(-2, -1)).square()
+    log_likelihood = normalizer - 0.5 * whitened.square().sum((-2, -1))
     _check_redundant(model, series, gains, dynamics.obs_cov, mean)
     return ForwardPass(model, series, gains, loop, seen, mean, whitened, log_likelihood)
 
@@ -63,15 +50,15 @@ def refilter(forward: ForwardPass, series: Series, start: Tensor) -> ForwardPass
 
 
 def _dynamics(model: LinearGaussianSSM, series: Series) -> tuple[Dynamics, Tensor]:
-    dynamics = Dynamics(*(model.series(name, torch.float64) for name in Dynamics._fields))
-    if series.observed is not None:
-        emission = dynamics.emission * series.observed.unsqueeze(-1)
-        dynamics = dynamics._replace(emission=emission, obs_cov=restrict(dynamics.obs_cov, series.observed))
-    matrices = [*dynamics, model.series("init_cov", torch.float64)]
-    batch = broadcast_shapes(*(matrix.shape[:-3] for matrix in matrices))
-    if math.prod(batch) >= _WIDE and max(model.state_dim, model.obs_dim) <= TINY:
-        matrices = [to_batch_last(matrix, batch) for matrix in matrices]
-    return Dynamics(*matrices[:-1]), matrices[-1]
+    matrices = [model.series(name, torch.float64) for name in (*Dynamics._fields, "init_cov")]
+    mask = [] if series.observed is None else [series.observed.unsqueeze(-1)]
+    batch = broadcast_shapes(*(matrix.shape[:-3] for matrix in matrices + mask))
+    axis = longest_axis(batch, series.length)
+    transition, process_cov, emission, obs_cov, init_cov = (vectorize(matrix, axis) for matrix in matrices)
+    if mask:
+        observed = vectorize(mask[0], axis).double()
+        emission, obs_cov = vectorize(observed * emission, axis), vectorize(observed * observed.mT * obs_cov, axis)
+    return Dynamics(transition, process_cov, emission, obs_cov), init_cov
 
 
 def _means(

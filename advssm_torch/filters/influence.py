@@ -12,7 +12,8 @@ from advssm_torch.filters.recurrence import Tap
 from advssm_torch.filters.series import Series, check_overflow, read_series
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import TensorLike, check_step
-from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, pseudo_inverse, root, sandwich, symmetrize
+from advssm_torch.ssm.layout import join, matmul
+from advssm_torch.ssm.linalg import Root, identity, matvec, pseudo_inverse, root, sandwich, symmetrize
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.scan import stretch
 
@@ -50,7 +51,8 @@ def _score(forward: ForwardPass) -> Tensor:
 
 def _each_step(forward: ForwardPass) -> Exposure:
     """Every step as a group of its own, on a leading axis of length T."""
-    (mean, cov), information = smooth_linear(forward)
+    (mean, cov), chunks = smooth_linear(forward)
+    information = join(chunks, -3)
     filtered, gain, whitener = (stretch(matrix, information.shape[-3]) for matrix in forward.gains)
     pulled = matmul(information, gain)
     precision = symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener)))

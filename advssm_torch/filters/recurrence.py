@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from advssm_torch.filters.riccati import CHUNK_UNIT
-from advssm_torch.ssm.linalg import identity, is_batch_last, join, matmul, to_batch_last
+from advssm_torch.filters.riccati import CHUNK_ENTRIES, CHUNK_UNIT
+from advssm_torch.ssm.layout import fast_axis, matmul, vectorize
+from advssm_torch.ssm.linalg import identity
 from advssm_torch.ssm.scan import affine_states, stretch, window
 
 
@@ -31,7 +33,8 @@ def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, re
     too, in first place. With `reverse` time runs backwards, and `start` must be zero.
     """
     length, varying = inputs.shape[-2], step.of_state.shape[-3]
-    spans = [(0, length)] if varying in (1, length) else [(0, varying), (varying, length)]
+    chunk = CHUNK_UNIT * max(1, CHUNK_ENTRIES * varying // step.of_state.numel() // CHUNK_UNIT)
+    spans = [*pairwise(sorted({*range(0, varying, chunk), varying * (varying > 1), length}))]
     order = slice(None, None, -1 if reverse else 1)
     outputs = []
     for begin, end in spans[order]:
@@ -39,7 +42,14 @@ def respond(step: Tap, taps: Sequence[Tap], inputs: Tensor, start: Tensor, *, re
         run = _blocked if _worth_blocking(part, inputs[..., begin:end, :]) else _direct
         output, start = run(part, inputs[..., begin:end, :], start, reverse)
         outputs.append(output)
-    return [join([part.unsqueeze(-1) for part in parts], -3).squeeze(-1) for parts in zip(*outputs[order], strict=True)]
+    return [_join_spans(parts) for parts in zip(*outputs[order], strict=True)]
+
+
+def _join_spans(parts: Sequence[Tensor]) -> Tensor:
+    """With time outermost and series innermost in memory, as the spans are as a rule."""
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat([part.movedim((-2, -1), (0, 1)) for part in parts]).movedim((0, 1), (-2, -1))
 
 
 def _columns(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
@@ -55,9 +65,7 @@ def _columns(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool
 
 
 def _direct(system: Sequence[Tap], inputs: Tensor, start: Tensor, reverse: bool) -> tuple[list[Tensor], Tensor]:
-    columns = inputs.unsqueeze(-1)
-    if is_batch_last(system[0].of_state):
-        columns = to_batch_last(columns, inputs.shape[:-2])
+    columns = vectorize(inputs.unsqueeze(-1), fast_axis(system[0].of_state))
     outputs, end = _columns(system, columns, start[..., None, :, None], reverse)
     return [output.squeeze(-1) for output in outputs], end.squeeze(-1)
 
@@ -68,7 +76,7 @@ def _block_length(inputs: Tensor) -> int:
     A divisor of the length saves padding. One always exists for a span that is followed by the steady state.
     """
     length, width = inputs.shape[-2:]
-    ideal = min(CHUNK_UNIT, 2 ** max(1, round(math.log2(32 / width))))
+    ideal = min(CHUNK_UNIT, 2 ** max(2, round(math.log2(32 / width))))
     divisors = [size for size in range(max(2, ideal // 2), 3 * ideal // 2 + 1) if length % size == 0]
     return min(divisors, key=lambda size: abs(size - 0.8 * ideal), default=min(ideal, length))
 

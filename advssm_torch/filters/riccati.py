@@ -1,7 +1,7 @@
 """The covariances and gains of a linear filter, which do not depend on the observed values.
 
-Time is cut into growing chunks. A chunk is computed by an associative scan where that pays, and kept only if one plain
-step from each of its covariances reproduces the next. Otherwise (wide priors, noise-free sensors, overflow) the plain
+Time is cut into growing chunks. A chunk is computed by an associative scan where that pays, and kept only if plain
+steps from each of its covariances reproduce the next. Otherwise (wide priors, noise-free sensors, overflow) the plain
 recursion computes it. A constant model stops as soon as it has converged.
 """
 
@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.belief import correct
-from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, identity, join, matmul, outer, sandwich
-from advssm_torch.ssm.scan import Steps, each_step, scan, stack_steps, window
+from advssm_torch.ssm.layout import broadcast_shapes, fast_axis, join, matmul, vectorize
+from advssm_torch.ssm.linalg import diagonal, identity, outer, sandwich
+from advssm_torch.ssm.scan import Steps, each_step, every, interleave, scan, stack_steps, window
 
 CHUNK_UNIT = 16  # chunks are multiples of this, so that blocks of the mean recursion never straddle the steady state
-_CHUNK_ENTRIES = 2**18  # keeps a scan's temporaries in cache
-_SCAN_ENTRIES = 1024  # with more covariance entries a step than this, the plain recursion is faster
+CHUNK_ENTRIES = 2**19  # keeps temporaries in cache
+_SMALL_ENTRIES = 2**15  # below this, the number of calls matters more than the arithmetic
+_STRIDE = 8
 _AGREEMENT = 1e-12
 _FORGOTTEN = 1e-7
 
@@ -42,18 +44,17 @@ class Gains(NamedTuple):
 def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant: bool) -> Gains:
     """Run the covariance recursion from `init_cov` (..., 1, ds, ds). With `constant` it may stop before `length`."""
     entries = math.prod(broadcast_shapes(*(x.shape[:-3] for x in (*dynamics, init_cov)))) * init_cov.shape[-1] ** 2
-    use_scan = entries < _SCAN_ENTRIES
+    first, most = max(64, min(256, 2**16 // entries)), 4 * CHUNK_ENTRIES // entries
     chunks: list[Gains] = []
     cov, done = init_cov, 0
     while done < length:
-        size = min(max(256, done), _CHUNK_ENTRIES // entries) if use_scan else done // 4
-        stop = min(length, done + CHUNK_UNIT * max(1, size // CHUNK_UNIT))
-        chunk = _scanned(_part(dynamics, done, stop), cov, stop - done) if use_scan else None
-        if chunk is not None:
-            chunks.append(chunk)
-        else:
-            stop = min(stop, done + CHUNK_UNIT * max(1, done // (4 * CHUNK_UNIT)))
-            chunks.append(_stepped(_part(dynamics, done, stop), cov, stop - done))
+        stop = min(length, done + min(max(first, done if constant else 64 * done), most) // CHUNK_UNIT * CHUNK_UNIT)
+        stride = math.gcd(stop - done, _STRIDE) if entries * (stop - done) >= _SMALL_ENTRIES else 1
+        chunk = _scanned(_part(dynamics, done, stop), cov, stop - done, stride) if most >= 2 * CHUNK_UNIT else None
+        if chunk is None:
+            stop = min(length, done + CHUNK_UNIT * max(1, done // (4 * CHUNK_UNIT)))
+            chunk = _stepped(_part(dynamics, done, stop), cov, stop - done)
+        chunks.append(chunk)
         cov, done = chunks[-1].cov[..., -1:, :, :], stop
         if constant and done < length and _converged(dynamics, chunks[-1], done):
             break
@@ -77,33 +78,40 @@ def _stepped(dynamics: Dynamics, cov: Tensor, length: int) -> Gains:
     return Gains(*(stack_steps(parts) for parts in zip(*steps, strict=True)))
 
 
-def _scanned(dynamics: Dynamics, cov: Tensor, length: int) -> Gains | None:
+def _scanned(dynamics: Dynamics, cov: Tensor, length: int, stride: int) -> Gains | None:
     """The scan of Särkkä and García-Fernández (2021), or None if it is not accurate here.
 
-    An element (A, C, J) maps a covariance P to A (I + P J)⁻¹ P Aᵀ + C.
+    An element (A, C, J) maps a covariance P to A (I + P J)⁻¹ P Aᵀ + C. The scan finds every `stride`-th covariance,
+    and plain steps from all of those at once fill in the rest.
     """
     alone = correct(dynamics.process_cov, dynamics.emission, dynamics.obs_cov)
     seen = matmul(dynamics.emission, dynamics.transition)
     whitened = matmul(alone.root.whitener, seen)
-    element = (dynamics.transition - matmul(alone.gain, seen), alone.cov, matmul(whitened.mT, whitened))
-    covs = scan(element, cov, length, _compose, _advance)
-    gains = _step(dynamics, covs[..., :-1, :, :])
-    return gains if _agree(gains.cov, covs[..., 1:, :, :], _AGREEMENT) else None
+    element: Steps = (dynamics.transition - matmul(alone.gain, seen), alone.cov, matmul(whitened.mT, whitened))
+    for _ in range(stride.bit_length() - 1):
+        element = _compose(every(element, 0, length, 2), every(element, 1, length, 2))
+    covs = scan(element, cov, length // stride, _compose, _advance)
+    steps, cov = [], covs[..., :-1, :, :]
+    for offset in range(stride):
+        steps.append(_step(Dynamics(*every(dynamics, offset, length, stride)), cov))
+        cov = steps[-1].cov
+    return Gains(*map(interleave, zip(*steps, strict=True))) if _agree(cov, covs[..., 1:, :, :], _AGREEMENT) else None
 
 
 def _damping(cov: Tensor, information: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(matmul(cov, information, identity(cov.shape[-1], cov))).inverse
+    growth = matmul(cov, information, identity(cov.shape[-1], cov))
+    return vectorize(torch.linalg.inv_ex(growth).inverse, fast_axis(growth))
 
 
 def _compose(first: Steps, second: Steps) -> Steps:
     damping = _damping(first[1], second[2])
-    carried = damping @ first[0]
-    cov = sandwich(second[0], damping @ first[1], second[1])
-    return second[0] @ carried, cov, matmul(carried.mT, second[2] @ first[0], first[2])
+    carried = matmul(damping, first[0])
+    cov = sandwich(second[0], matmul(damping, first[1]), second[1])
+    return matmul(second[0], carried), cov, matmul(carried.mT, matmul(second[2], first[0]), first[2])
 
 
 def _advance(element: Steps, cov: Tensor) -> Tensor:
-    return sandwich(element[0], _damping(cov, element[2]) @ cov, element[1])
+    return sandwich(element[0], matmul(_damping(cov, element[2]), cov), element[1])
 
 
 @torch.no_grad()

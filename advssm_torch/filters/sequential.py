@@ -10,7 +10,8 @@ from advssm_torch.filters.rts import smooth_backwards
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.series import Posterior, Series, check_consistent
 from advssm_torch.ssm.belief import Belief, Linearization, Prediction, predict
-from advssm_torch.ssm.linalg import join, log_density_peak, matvec
+from advssm_torch.ssm.layout import join
+from advssm_torch.ssm.linalg import log_density_peak, matvec
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel, TimeVarying
 

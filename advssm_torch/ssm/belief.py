@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, restrict, root, sandwich, symmetrize
+from advssm_torch.ssm.layout import matmul
+from advssm_torch.ssm.linalg import Root, identity, matvec, restrict, root, sandwich, symmetrize
 
 T = TypeVar("T")
 

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, outer, symmetrize
+from advssm_torch.ssm.layout import broadcast_shapes
+from advssm_torch.ssm.linalg import diagonal, outer, symmetrize
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 

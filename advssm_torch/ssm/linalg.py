@@ -1,62 +1,12 @@
-"""Batched algebra on small matrices, always shaped (..., m, n).
-
-BLAS and LAPACK spend most of their time on overhead when matrices are tiny. So a wide batch may be stored with the
-batch as the fastest axis in memory (`to_batch_last`). The functions here notice that, switch to a few elementwise
-operations, and keep the layout. Values do not depend on it.
-"""
+"""Batched algebra on small matrices, shaped (..., m, n), and their square roots."""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-TINY = 8  # the largest dimension for which elementwise algebra wins
-
-
-def is_batch_last(matrix: Tensor) -> bool:
-    return matrix.dim() > 2 and 1 in matrix.stride()[:-2] and max(matrix.shape[-2:]) <= TINY
-
-
-def to_batch_last(series: Tensor, batch: Sequence[int]) -> Tensor:
-    """Copy (..., T, m, n), broadcast to `batch`, into the batch-last layout."""
-    inner, outer = (-3, -2, -1), (0, 1, 2)
-    return series.expand(*batch, *series.shape[-3:]).movedim(inner, outer).contiguous().movedim(outer, inner)
-
-
-def join(parts: Sequence[Tensor], dim: int) -> Tensor:
-    """`torch.cat` along one of the last three axes, broadcasting the batch and keeping the last part's layout."""
-    if len(parts) == 1:
-        return parts[0]
-    if len({part.shape[:dim] for part in parts}) > 1:
-        batch = broadcast_shapes(*(part.shape[:dim] for part in parts))
-        parts = [part.expand(*batch, *part.shape[dim:]) for part in parts]
-    size, inner = parts[-1].dim(), max(2, -dim)
-    if size <= inner or not is_batch_last(parts[-1]):
-        return torch.cat(list(parts), dim)
-    forth, back = (*range(-inner, 0), *range(size - inner)), (*range(inner, size), *range(inner))
-    return torch.cat([part.permute(forth) for part in parts], dim + inner).permute(back)
-
-
-def broadcast_shapes(*shapes: Sequence[int]) -> tuple[int, ...]:
-    """As `torch.broadcast_shapes`, which is ten times slower and imports SymPy. Raises ValueError."""
-    return np.broadcast_shapes(*(tuple(shape) for shape in shapes))
-
-
-def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
-    """left @ right + plus."""
-    if is_batch_last(left) and is_batch_last(right):
-        pairs = zip(left.unsqueeze(-1).unbind(-2), right.unsqueeze(-2).unbind(-3), strict=True)
-        product = torch.mul(*next(pairs))
-        for column, row in pairs:
-            product.addcmul_(column, row)
-    elif plus is not None and left.dim() == right.dim() == plus.dim() == 2:
-        return torch.addmm(plus, left, right)
-    else:
-        product = left @ right
-    return product if plus is None else product + plus
+from advssm_torch.ssm.layout import fast_axis, join, matmul
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -129,7 +79,7 @@ def log_density_peak(whitener: Tensor) -> Tensor:
 def root(cov: Tensor) -> Root:
     """Factor (..., n, n), by LAPACK where that is possible and faster."""
     size = cov.shape[-1]
-    if is_batch_last(cov) or (size <= 3 and cov.numel() > 4096):
+    if fast_axis(cov) is not None or (size <= 3 and cov.numel() > 4096):
         return eliminate(cov)
     factor, failed = torch.linalg.cholesky_ex(cov)
     if failed.any() or (diagonal(factor).square() <= _pivot_floor(cov)).any():

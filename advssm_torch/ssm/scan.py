@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.linalg import is_batch_last, join, matmul, sandwich
+from advssm_torch.ssm.layout import fast_axis, join, matmul, vectorize
+from advssm_torch.ssm.linalg import sandwich
 
 Steps = Sequence[Tensor]
 
@@ -37,9 +38,28 @@ def each_step(series: Tensor, length: int) -> Sequence[Tensor]:
 
 def stack_steps(steps: Sequence[Tensor]) -> Tensor:
     """Undo `each_step`, for steps of one shape."""
-    if not is_batch_last(steps[-1]):
+    axis = fast_axis(steps[-1]) or fast_axis(steps[0])
+    if axis is None:
         return torch.stack(list(steps), -3)
-    return torch.stack([step.movedim((-2, -1), (0, 1)) for step in steps]).movedim((0, 1, 2), (-3, -2, -1))
+    return torch.stack([step.movedim(axis, -1) for step in steps], -4).movedim(-1, axis - 1)
+
+
+def every(steps: Steps, start: int, stop: int, stride: int) -> Steps:
+    """A slice of each series that is not constant."""
+    return [s if s.shape[-3] == 1 else vectorize(s[..., start:stop:stride, :, :], fast_axis(s)) for s in steps]
+
+
+def interleave(parts: Steps) -> Tensor:
+    """Undo `every`: part i supplies steps i, i + len(parts), and so on."""
+    if len(parts) == 1:
+        return parts[0]
+    axis = fast_axis(parts[-1]) or -1
+    shape = [*parts[-1].shape[:-3], sum(part.shape[-3] for part in parts), *parts[-1].shape[-2:]]
+    shape.append(shape.pop(axis))
+    whole = parts[-1].new_empty(shape).movedim(-1, axis)
+    for index, part in enumerate(parts):
+        whole[..., index :: len(parts), :, :] = part
+    return whole
 
 
 def scan(
@@ -61,16 +81,10 @@ def scan(
             states = torch.cat([states, advance(steps, states[..., : length + 1 - known, :, :])], -3)
         return states
 
-    def every_second(first: int, stop: int) -> Steps:
-        return [step if step.shape[-3] == 1 else step[..., first:stop:2, :, :] for step in steps]
-
     half = length // 2
-    pairs = compose(every_second(0, 2 * half), every_second(1, length))
-    even = scan(pairs, start, half, compose, advance)
-    odd = advance(every_second(0, length), even[..., : length - half, :, :])
-    states = odd.new_empty(*odd.shape[:-3], length + 1, *odd.shape[-2:])
-    states[..., 0::2, :, :], states[..., 1::2, :, :] = even, odd
-    return states
+    even = scan(compose(every(steps, 0, 2 * half, 2), every(steps, 1, length, 2)), start, half, compose, advance)
+    odd = advance(every(steps, 0, length, 2), even[..., : length - half, :, :])
+    return interleave([even, odd])
 
 
 def affine_states(
