@@ -17,11 +17,12 @@ defender: # how a defense that uses the objective evaluates and maximises it
   samples: {posterior_samples: 4, policy_samples: 1, transition_samples: 2}
   pgd: {steps: 2, restarts: 1}
 
-# `strength` is the first argument of `build`, or a list of values to compare. `grid` is for experiment=tune.
+# `strength` is the first argument of `build`, or a list of values to compare.
+# These strengths are what experiment=tune picks from `grid` on CartPole. docs/results.md discusses them.
 defenses:
   dir_cov:
     build: advssm_torch:DirectionalCovariance
-    strength: 1.0
+    strength: 0.03
     grid: [0.03, 0.1, 0.3, 1, 3, 10, 30]
     coverage: ${attack.coverage}
     threshold: 0.2
@@ -32,11 +33,11 @@ defenses:
     distance_scale: null
   wolf_imq:
     build: advssm_torch:WoLFIMQ
-    strength: 0.35
+    strength: 20
     grid: [0.2, 0.35, 0.6, 1, 2, 5, 20]
   wolf_tmd:
     build: advssm_torch:WoLFTMD
-    strength: 3.0
+    strength: 10
     grid: [2.2, 3, 3.5, 4.2, 6, 10, 20]
     under: innovation
   huber:
@@ -51,7 +52,7 @@ defenses:
     matched_cov: true
   dir_clip:
     build: advssm_torch:DirectionalClip
-    strength: 0.4
+    strength: 0.6
     grid: [0.1, 0.2, 0.35, 0.6, 1, 2, 4]
     side_ratio: 1.5
     matched_cov: true

@@ -48,7 +48,7 @@ def advssm(problem: Problem) -> Work:
     return differentiate if problem.gradient else smooth
 
 
-def dynamax(problem: Problem) -> Work:
+def dynamax(problem: Problem, share_cov: bool = True) -> Work:
     """Jitted and vmapped, and spared from copying a covariance that all series share. It has no missing values."""
     import jax
 
@@ -81,8 +81,13 @@ def dynamax(problem: Problem) -> Work:
         return lambda: jax.block_until_ready(gradient({name: matrices[name] for name in LEARNED}, obs))
     axis = None if problem.shared else 0
     inputs = dict.fromkeys(matrices) | {"transition": axis}
-    smooth = jax.jit(jax.vmap(smooth_one, (inputs, 0), {"mean": 0, "cov": axis, "log_likelihood": 0}))
+    smooth = jax.jit(jax.vmap(smooth_one, (inputs, 0), {"mean": 0, "cov": axis if share_cov else 0, "log_likelihood": 0}))
     return lambda: jax.block_until_ready(smooth(matrices, obs))
+
+
+def dynamax_plain(problem: Problem) -> Work:
+    """Under a plain vmap, which writes out the covariances once for each series."""
+    return dynamax(problem, False) if problem.shared and len(problem.obs) > 1 and not problem.gradient else None
 
 
 def statsmodels(problem: Problem) -> Work:
@@ -156,4 +161,4 @@ def simdkalman(problem: Problem) -> Work:
     return None if problem.gradient else smooth
 
 
-LIBRARIES = {each.__name__: each for each in (advssm, dynamax, statsmodels, torch_kf, simdkalman)}
+LIBRARIES: dict[str, Callable[[Problem], Work]] = {each.__name__: each for each in (advssm, dynamax, dynamax_plain, statsmodels, torch_kf, simdkalman)}

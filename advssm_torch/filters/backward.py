@@ -58,7 +58,7 @@ def smooth_linear(forward: ForwardPass) -> BackwardPass:
         chunks.append(_condition(part, states[..., 1:, :, :]))
     covs, doubts, informations = (parts[::-1] for parts in zip(*chunks, strict=True))
     doubtful = join(doubts, -3)
-    mean = forward.mean + respond_backwards(forward, Tap(forward.gains.cov))
+    mean = respond_backwards(forward, Tap(forward.gains.cov)).add_(forward.mean)
     smoothed = Belief(mean, fill_middle(join(covs, -3), length))
     if doubtful.any():
         smoothed = _repair(forward, smoothed, fill_middle(doubtful, length).any(-2).squeeze(-1))

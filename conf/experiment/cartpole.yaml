@@ -5,8 +5,3 @@ defaults:
 
 experiment:
   trajectory_y: {column: state_2, label: pole angle (rad)}
-
-defenses: # the paper's values, not the tuned ones
-  dir_cov: {strength: [0.5, 1, 2]}
-  wolf_imq: {strength: 0.35}
-  wolf_tmd: {strength: 3.0}

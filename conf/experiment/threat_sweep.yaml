@@ -4,6 +4,8 @@ defaults:
   - _self_
 
 episodes: 100
+attack:
+  drift: {rounds: 6, trials: 16}
 experiment:
   name: threat_sweep
   attacks: [aware_attack, search_attack, drift_attack]

@@ -8,6 +8,3 @@ episodes: 2000
 experiment:
   trajectory_x: {column: state_0, label: x from the goal}
   trajectory_y: {column: state_1, label: y from the goal}
-
-defenses:
-  dir_cov: {strength: [0.5, 1, 2]}

@@ -29,16 +29,22 @@ attack:
   horizon: 4
   drift: {rounds: 4, trials: 200}
 
-defenses:
+defenses: # what experiment=wind_tune picks
   dir_cov:
+    strength: 0.3
     grid: [0.1, 0.3, 1, 3, 10, 30, 100]
   wolf_imq:
+    strength: 10
     grid: [0.1, 0.2, 0.35, 0.6, 1, 2, 10]
   wolf_tmd:
+    strength: 30
     grid: [2.2, 3, 4.2, 6, 10, 16, 30]
   huber:
+    strength: 10
     grid: [1.1, 1.5, 2.6, 4, 6, 10, 20]
   huber_matched:
+    strength: 20
     grid: [0.35, 0.6, 1, 2, 4, 8, 20]
   dir_clip:
+    strength: 8
     grid: [0.35, 0.6, 1, 2, 4, 8, 20]
