@@ -9,8 +9,9 @@ attack:
   pgd: {steps: 3, restarts: 2, step_size: 2.0, raw: false} # attack, oracle_attack
   aware: {steps: 6, restarts: 4} # aware_attack
   search: {rounds: 3, directions: 8, radii: 8} # search_attack
-  lookahead: {rounds: 1, directions: 4, radii: 4} # lookahead_attack
-  horizon: 10 # of lookahead_attack
+  lookahead: {rounds: 1, directions: 2, radii: 3} # lookahead_attack, as are the next two
+  horizon: 12
+  trust_critic: true # close the simulated return with the critic's value of the last state
   drift: {rounds: 8, candidates: 24, trials: 24} # drift_attack
 
 defender: # how a defense that uses the objective evaluates and maximises it

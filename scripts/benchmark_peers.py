@@ -81,7 +81,9 @@ def dynamax(problem: Problem, share_cov: bool = True) -> Work:
         return lambda: jax.block_until_ready(gradient({name: matrices[name] for name in LEARNED}, obs))
     axis = None if problem.shared else 0
     inputs = dict.fromkeys(matrices) | {"transition": axis}
-    smooth = jax.jit(jax.vmap(smooth_one, (inputs, 0), {"mean": 0, "cov": axis if share_cov else 0, "log_likelihood": 0}))
+    smooth = jax.jit(
+        jax.vmap(smooth_one, (inputs, 0), {"mean": 0, "cov": axis if share_cov else 0, "log_likelihood": 0})
+    )
     return lambda: jax.block_until_ready(smooth(matrices, obs))
 
 
@@ -161,4 +163,6 @@ def simdkalman(problem: Problem) -> Work:
     return None if problem.gradient else smooth
 
 
-LIBRARIES: dict[str, Callable[[Problem], Work]] = {each.__name__: each for each in (advssm, dynamax, dynamax_plain, statsmodels, torch_kf, simdkalman)}
+LIBRARIES: dict[str, Callable[[Problem], Work]] = {
+    each.__name__: each for each in (advssm, dynamax, dynamax_plain, statsmodels, torch_kf, simdkalman)
+}

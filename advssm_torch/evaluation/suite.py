@@ -10,9 +10,9 @@ from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.evaluation.rollout import Opportunity, Perturbation
 from advssm_torch.filters.rules import kalman_update
 from advssm_torch.objectives.base import Objective
-from advssm_torch.objectives.look_ahead import LookAhead
+from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
 from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
-from advssm_torch.tasks.task import Task, as_model_action
+from advssm_torch.tasks.task import Task
 
 
 def agent_objective(
@@ -37,8 +37,9 @@ def _each_action(backup: OneStepReturn, agent: DiscreteAgent, state: Tensor) -> 
     return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
 
 
-def look_ahead_objective(task: Task, agent: Agent, horizon: int) -> Objective:
-    return LookAhead(task, lambda state: as_model_action(agent.act(state), state), agent.value, agent.discount, horizon)
+def look_ahead_objective(task: Task, agent: Agent, horizon: int, trust_critic: bool = True) -> Objective:
+    policy = SoftenedPolicy(agent.preferences) if isinstance(agent, DiscreteAgent) else SurePolicy(agent.act)
+    return LookAhead(task, policy, agent.value, agent.discount, horizon, trust_critic)
 
 
 def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False) -> Perturbation:

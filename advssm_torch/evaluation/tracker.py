@@ -9,7 +9,7 @@ from torch import Tensor
 from advssm_torch.filters.sequential import observe
 from advssm_torch.ssm.belief import Belief, Prediction, predict
 from advssm_torch.ssm.linalg import matvec, root
-from advssm_torch.tasks.task import Task, as_model_action
+from advssm_torch.tasks.task import Task
 
 Rows = Tensor | slice
 
@@ -32,7 +32,7 @@ class Tracker:
 
     def inputs(self, action: Tensor, info: Mapping[str, Any], rows: Rows = slice(None)) -> Tensor:
         """What drove the last step of the episodes in `rows`."""
-        inputs = as_model_action(action, self._noise_factor)
+        inputs = action if action.is_floating_point() else self.tensor(action).unsqueeze(-1)
         if self.task.known_inputs:
             inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)[rows]], -1)
         return inputs

@@ -55,6 +55,7 @@ class AttackSettings(Section):
     search: SearchSettings
     lookahead: SearchSettings
     horizon: PositiveInt
+    trust_critic: bool
     drift: DriftSettings
 
 
@@ -118,7 +119,7 @@ class Arena:
 
         attack, generator = settings.attack, settings.generator()
         objective = agent_objective(self.task, self.agent, **dict(attack.samples), generator=generator)
-        look_ahead = look_ahead_objective(self.task, self.agent, attack.horizon)
+        look_ahead = look_ahead_objective(self.task, self.agent, attack.horizon, attack.trust_critic)
 
         def online(goal: Any, solver: type[PGD] | type[Search], options: Section) -> OnlineAttack:
             return OnlineAttack(goal, coverage=attack.coverage, solver=solver(**dict(options), generator=generator))

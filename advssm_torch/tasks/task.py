@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
+import torch
 from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorEnv
 from torch import Tensor
@@ -12,7 +13,7 @@ from torch.nn.functional import pad
 
 from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.linalg import eliminate, matvec, pseudo_inverse
+from advssm_torch.ssm.linalg import eliminate, pseudo_inverse
 from advssm_torch.ssm.nonlinear import NonlinearSSM
 
 Outcome = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -81,10 +82,5 @@ class Task:
     def correct(self, estimate: Tensor, state: Tensor, action: Tensor, cov: Tensor) -> Tensor:
         inputs = self._inputs(action, state)
         expected, emission, noise_cov = self.model.linearize_emission(Belief(estimate, cov), inputs, None)
-        pull = matvec(emission.mT @ pseudo_inverse(noise_cov), self.sense(state, inputs) - expected)
-        return estimate + matvec(cov, pull)
-
-
-def as_model_action(action: Tensor, like: Tensor) -> Tensor:
-    """An agent's action as a model takes it."""
-    return action if action.is_floating_point() else action.unsqueeze(-1).to(like.dtype)
+        gain = cov @ (emission.mT @ pseudo_inverse(noise_cov))
+        return estimate + torch.einsum("...ij,...j->...i", gain, self.sense(state, inputs) - expected)

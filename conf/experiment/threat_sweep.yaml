@@ -8,6 +8,6 @@ attack:
   drift: {rounds: 6, trials: 16}
 experiment:
   name: threat_sweep
-  attacks: [aware_attack, search_attack, drift_attack]
+  attacks: [lookahead_attack, drift_attack] # the two strongest
   probabilities: [0.05, 0.1, 0.2, 0.3]
   coverages: [0.5, 0.75, 0.95, 0.99]

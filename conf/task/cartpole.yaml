@@ -11,5 +11,8 @@ task:
   process_ratio: 0.0 # and adds this multiple of V; the paper's text has discount=1 process_ratio=10
   plant_std: [0.0, 0.0, 0.0, 0.0] # real process noise, which the filter is told about
 
+attack:
+  trust_critic: false # against the RL Zoo DQN, the look-ahead attack is stronger without its values
+
 defender:
   pgd: {steps: 1} # the Q-margin is nearly linear over the region, and one step reaches the boundary
