@@ -42,21 +42,17 @@ def _explain_field(item: Any) -> str:
     key = ".".join(map(str, item["loc"]))
     if item["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
         return f"{key} is not a known key"
-    return (
-        f"{key} is required"
-        if item["type"] == "missing"
-        else f"{key}={item['input']}: {item['msg'].removeprefix('Value error, ')}"
-    )
+    if item["type"] == "missing":
+        return f"{key} is required"
+    return f"{key}={item['input']}: {item['msg'].removeprefix('Value error, ')}"
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
     """The top-level keys and whatever was overridden, which are the same keys in every job of a sweep."""
     context = HydraConfig.get()
     values: dict[str, str | float] = {key: context.runtime.choices[key] for key in ("experiment", "agent")}
-    for key, text in {
-        **dict.fromkeys(("seed", "device", "dtype", "episodes"), ""),
-        **parse_overrides(list(context.overrides.task)),
-    }.items():
+    overrides = parse_overrides(list(context.overrides.task))
+    for key, text in (dict.fromkeys(("seed", "device", "dtype", "episodes"), "") | overrides).items():
         value = OmegaConf.select(config, key, default=text)
         values[key] = value if isinstance(value, int | float | str) else text
     return values

@@ -1,6 +1,6 @@
 """Times the smoother and the log-likelihood's gradient beside other libraries, after checking that they agree.
 
-Each measurement has a process of its own, so that memory and thread pools are its own too.
+Each library has a process of its own, so that memory and thread pools are its own too.
 """
 
 import argparse

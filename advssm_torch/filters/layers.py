@@ -121,8 +121,8 @@ class ExtendedRTSSmoother(_Layer):
     _smooth = True
 
 
-class KalmanFilter(ExtendedKalmanFilter):
-    """The exact filter of a `LinearGaussianSSM`. Without a `rule` it takes the whole series at once."""
+class _Exact(_Layer):
+    """A layer for linear models, which under the nominal rule takes the whole series at once."""
 
     model: LinearGaussianSSM
     _model_type = LinearGaussianSSM
@@ -131,17 +131,16 @@ class KalmanFilter(ExtendedKalmanFilter):
         if self.rule is not kalman_update:
             return super()._estimate(series)
         forward = filter_linear(self.model, series)
+        if self._smooth:
+            return Posterior(*smooth_linear(forward).smoothed, forward.log_likelihood)
         return Posterior(forward.mean, stretch(forward.gains.cov, series.length), forward.log_likelihood)
 
 
-class RTSSmoother(ExtendedRTSSmoother):
-    """The exact smoother of a `LinearGaussianSSM`. Without a `rule` it takes the whole series at once."""
+class KalmanFilter(_Exact, ExtendedKalmanFilter):
+    """The exact filter of a `LinearGaussianSSM`, over a whole series or by `step`. `rule` replaces the update."""
 
-    model: LinearGaussianSSM
-    _model_type = LinearGaussianSSM
 
-    def _estimate(self, series: Series) -> Posterior:
-        if self.rule is not kalman_update:
-            return super()._estimate(series)
-        forward = filter_linear(self.model, series)
-        return Posterior(*smooth_linear(forward).smoothed, forward.log_likelihood)
+class RTSSmoother(_Exact):
+    """The exact smoother of a `LinearGaussianSSM`. `rule` replaces the update of its forward pass."""
+
+    _smooth = True

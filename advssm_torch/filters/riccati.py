@@ -44,11 +44,13 @@ class Gains(NamedTuple):
 def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant: bool) -> Gains:
     """Run the covariance recursion from `init_cov` (..., 1, ds, ds). With `constant` it may stop before `length`."""
     entries = math.prod(broadcast_shapes(*(x.shape[:-3] for x in (*dynamics, init_cov)))) * init_cov.shape[-1] ** 2
-    first, most = max(64, min(256, 2**16 // entries)), 4 * CHUNK_ENTRIES // entries
+    # Short first chunks let a wide prior fail cheaply, and a constant model stop early.
+    first, growth = max(64, min(256, 2 * _SMALL_ENTRIES // entries)), 1 if constant else 64
+    most = 4 * CHUNK_ENTRIES // entries
     chunks: list[Gains] = []
     cov, done = init_cov, 0
     while done < length:
-        stop = min(length, done + min(max(first, done if constant else 64 * done), most) // CHUNK_UNIT * CHUNK_UNIT)
+        stop = min(length, done + min(max(first, growth * done), most) // CHUNK_UNIT * CHUNK_UNIT)
         stride = math.gcd(stop - done, _STRIDE) if entries * (stop - done) >= _SMALL_ENTRIES else 1
         chunk = _scanned(_part(dynamics, done, stop), cov, stop - done, stride) if most >= 2 * CHUNK_UNIT else None
         if chunk is None:

@@ -11,8 +11,8 @@ from advssm_torch.ssm.layout import fast_axis, join, matmul
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., m, n) times (..., n)."""
-    if matrix.dim() == 2:
-        return vector @ matrix.mT
+    if matrix.dim() <= vector.dim() + 1 and matrix.numel() == matrix.shape[-2] * matrix.shape[-1]:
+        return vector @ matrix.reshape(matrix.shape[-2:]).mT
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
@@ -67,7 +67,7 @@ class Root(NamedTuple):
     @property
     def live(self) -> Tensor:
         """(..., n): which entries carry variance of their own."""
-        return diagonal(self.whitener) > 0
+        return diagonal(self.whitener) != 0
 
 
 def log_density_peak(whitener: Tensor) -> Tensor:

@@ -1,0 +1,2 @@
+- experiment=audit
+- episodes=12

@@ -1,0 +1,6 @@
+- experiment=wind
+- episodes=2
+- task.horizon=4
+- experiment.defenses=[]
+- experiment.perturbations=[attack]
+- attack.probability=0.5
