@@ -48,11 +48,13 @@ def _explain_field(item: Any) -> str:
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
-    """The top-level keys and whatever was overridden, which are the same keys in every job of a sweep."""
+    """The experiment, the seed and whatever was overridden, which are the same keys in every job of a sweep.
+
+    TensorBoard opens with five columns, so constant keys would crowd out the swept ones.
+    """
     context = HydraConfig.get()
-    values: dict[str, str | float] = {key: context.runtime.choices[key] for key in ("experiment", "agent")}
-    overrides = parse_overrides(list(context.overrides.task))
-    for key, text in (dict.fromkeys(("seed", "device", "dtype", "episodes"), "") | overrides).items():
+    values: dict[str, str | float] = {"experiment": context.runtime.choices["experiment"], "seed": config.seed}
+    for key, text in parse_overrides(list(context.overrides.task)).items():
         value = OmegaConf.select(config, key, default=text)
         values[key] = value if isinstance(value, int | float | str) else text
     return values

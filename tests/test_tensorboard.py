@@ -6,10 +6,11 @@ import shutil
 import subprocess
 import sys
 import time
-from urllib.request import ProxyHandler, build_opener
+from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
 from conftest import ROOT
+from playwright.sync_api import expect, sync_playwright
 
 BROWSER = os.environ.get("ADVSSM_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
 
@@ -22,7 +23,7 @@ def board(tmp_path_factory):
         "-m",
         "experiment=multi_step,state_time",
         "episodes=5",
-        "system.action_range=0.25",
+        "++system.action_range=0.25",
         f"hydra.sweep.dir={folder}",
     ]
     subprocess.run([sys.executable, "-m", "advssm_torch", *sweep], cwd=ROOT, check=True, capture_output=True)
@@ -58,9 +59,8 @@ def board(tmp_path_factory):
 
 
 def fetch(address, path, body=None):
-    with build_opener(ProxyHandler({})).open(
-        address + path, body and json.dumps(body).encode(), timeout=20
-    ) as response:
+    request = Request(address + path, body and json.dumps(body).encode(), {"Content-Type": "text/plain"})
+    with build_opener(ProxyHandler({})).open(request, timeout=20) as response:
         return json.load(response)
 
 
@@ -79,25 +79,30 @@ def test_each_job_is_one_run_with_the_same_hyperparameters(board):
 
 
 @pytest.mark.skipif(not BROWSER, reason="needs Chromium on PATH or in ADVSSM_TEST_BROWSER")
-@pytest.mark.parametrize(
-    ("page", "words"),
-    [
-        ("scalars", ["gain", "global", "line-chart"]),
-        ("images", ["multi_step", "state_time", "individualImage"]),
-        ("hparams", ["system.action_range", "multi_step", "state_time"]),
-    ],
-)
-def test_the_pages_show_in_a_browser(board, tmp_path, page, words):
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-        "--no-first-run",
-    ]
-    local_only = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
-    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    view = ["--headless", "--disable-gpu", "--window-size=1600,1200", "--virtual-time-budget=15000", "--dump-dom"]
-    command = [BROWSER, *quiet, *local_only, *as_root, *view, f"--user-data-dir={tmp_path}", f"{board}#{page}"]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    assert [word for word in words if word not in shown] == []
+def test_scalars_images_and_hyperparameters_show_in_a_browser(board, tmp_path):
+    local_only = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--disable-quic"]
+    with sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=BROWSER, args=local_only).new_page()
+        page.set_viewport_size({"width": 1500, "height": 900})
+
+        def check(name, *selectors):
+            page.goto("about:blank")
+            page.goto(f"{board}#{name}")
+            for selector in selectors:
+                expect(page.locator(selector).first).to_be_visible(timeout=60_000)
+            page.screenshot(path=tmp_path / f"{name}.png")
+
+        check(
+            "scalars",
+            "tf-scalar-card path.line, tf-scalar-card .line-plot path",
+            "tf-category-paginated-view >> text=global",
+        )
+        check("images", "tf-image-loader img[src*='individualImage']")
+        assert (
+            page.locator("tf-image-loader img").first.evaluate("image => image.decode().then(() => image.naturalWidth)")
+            > 500
+        )
+        check(
+            "hparams",
+            *(f"tf-hparams-table-view >> text={word}" for word in ("system.action_range", "multi_step", "state_time")),
+        )

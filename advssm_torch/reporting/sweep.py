@@ -38,5 +38,6 @@ def gather(folder: Path, table: str = "summary") -> pd.DataFrame:
             "status": record["status"],
             **{k: jobs[job].get(k) for k in swept},
         }
-        parts.append(pd.DataFrame(labels, index=rows.index).join(rows, rsuffix="_result"))
+        results = rows.rename(columns={key: f"{key}_result" for key in labels})
+        parts.append(pd.concat([pd.DataFrame(labels, index=rows.index), results], axis=1))
     return pd.concat(parts, ignore_index=True)
