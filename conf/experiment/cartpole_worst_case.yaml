@@ -3,7 +3,5 @@ defaults:
   - worst_case
   - _self_
 
-defenses: # the paper's values beside the tuned ones, which all but switch these defenses off
-  dir_cov: {strength: [0.03, 1]}
-  wolf_imq: {strength: [0.35, 20]}
+defenses: # the paper's gate beside the tuned one, which never closes
   wolf_tmd: {strength: [3, 10]}
