@@ -54,6 +54,7 @@ class Episodes(NamedTuple):
 
     returns: np.ndarray  # (episodes,)
     terminated: np.ndarray  # (episodes,), as opposed to timed out
+    last_state: np.ndarray  # (episodes, ds)
     steps: pd.DataFrame  # a row an episode and step: attacked, distance_sq, size, suspicion, stalled, state_i
 
 
@@ -69,6 +70,7 @@ def rollout(task: Task, agent: Agent, scenario: Scenario, episodes: int, seed: i
     truth, info = env.reset(seed=int(plant_seed))
     prediction, inputs = tracker.first(info, episodes), None
     running, returns, terminated = np.arange(episodes), np.zeros(episodes), np.zeros(episodes, dtype=bool)
+    last_state = np.zeros_like(truth)
     numbers = torch.arange(episodes, device=task.model.device)
     actions = np.zeros(env.action_space.shape or (), env.action_space.dtype)
     log: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -96,11 +98,11 @@ def rollout(task: Task, agent: Agent, scenario: Scenario, episodes: int, seed: i
         actions[running] = action.cpu().numpy()
         truth, reward, ended, timed_out, info = env.step(actions)
         returns[running] += reward[running]
-        terminated[running] = ended[running]
+        terminated[running], last_state[running] = ended[running], truth[running]
         alive = ~(ended | timed_out)[running]
         if not alive.any():
             env.close()
-            return Episodes(returns, terminated, _table(log))
+            return Episodes(returns, terminated, last_state, _table(log))
         running = running[alive]
         if not scenario.noiseless:
             if not alive.all():

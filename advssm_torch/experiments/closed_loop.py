@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import Field
 
+from advssm_torch.evaluation.rollout import Episodes
 from advssm_torch.evaluation.statistics import pooled_mean
 from advssm_torch.experiments.arena import Arena, ArenaSettings, AttackName, Condition
 from advssm_torch.experiments.ledger import Ledger, readable
@@ -45,20 +46,32 @@ def compute(settings: Settings, run: Run) -> None:
         protocols = ["blind"] if perturbation == "clean" else ["blind", "informed"]
         conditions += [Condition(perturbation), *(Condition(perturbation, *d, p) for p in protocols for d in defenses)]
 
-    histograms, paths = [], []
+    histograms, paths, shown = [], [], None
     for condition in run.track(conditions, "conditions"):
-        steps = ledger.play(arena, condition).steps
-        histograms += [condition._asdict() | row for row in _histograms(steps)]
+        played = ledger.play(arena, condition)
+        histograms += [condition._asdict() | row for row in _histograms(played.steps)]
         if condition.defense == "none":
-            shown = steps.loc[steps.episode < _SHOWN_EPISODES, ["episode", "attacked", *labels]]
-            paths.append(
-                shown.assign(perturbation=condition.perturbation)[["perturbation", *shown]].rename(columns=labels)
-            )
+            shown = _typical_episodes(played) if shown is None else shown
+            path = _paths(played, shown).assign(perturbation=condition.perturbation)
+            paths.append(path[["perturbation", "episode", "attacked", *labels]].rename(columns=labels))
             run.save("trajectories", pd.concat(paths))
         if histograms:
             run.save("histograms", pd.DataFrame(histograms))
     ledger.save_paired()
     run.show("returns", readable(ledger.summary))
+
+
+def _typical_episodes(played: Episodes) -> np.ndarray:
+    """The first few of at least median length, since a very short one is seldom attacked."""
+    lengths = np.bincount(played.steps.episode)
+    return np.flatnonzero(lengths >= np.median(lengths))[:_SHOWN_EPISODES]
+
+
+def _paths(played: Episodes, episodes: np.ndarray) -> pd.DataFrame:
+    """The steps of some episodes, and the state in which each ended."""
+    steps = played.steps[played.steps.episode.isin(episodes)]
+    last = pd.DataFrame(played.last_state[episodes]).add_prefix("state_")
+    return pd.concat([steps, last.assign(episode=episodes, step=np.bincount(steps.episode)[episodes], attacked=False)])
 
 
 def _histograms(steps: pd.DataFrame) -> list[dict[str, Any]]:

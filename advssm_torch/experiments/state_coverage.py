@@ -51,9 +51,9 @@ def draw(tables: Tables) -> dict[str, Figure]:
         draw_geometry(axes[0], shapes, labelled=index == 0)
         ray = shapes[shapes["shape"].isin(["most likely", "attack"])]
         axes[0].plot(ray.x, ray.y, color=color("attack"), linewidth=0.6)
-        axes[0].annotate(
-            f"{radius_sq:g}", ray[["x", "y"]].iloc[-1], xytext=(3, 5), textcoords="offset points", fontsize=7
-        )
+        top = shapes[shapes["shape"] == "constraint"].nlargest(1, "y").iloc[0]
+        box = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
+        axes[0].text(top.x, top.y, f"{radius_sq:g}", ha="center", va="center", fontsize=7, bbox=box)
     figure.legend(loc="outside lower left", ncols=5)
     axes[0].set_title("one series; labels give ρ")
     for each, name, label in (

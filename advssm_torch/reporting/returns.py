@@ -42,15 +42,17 @@ def draw_returns(summary: pd.DataFrame, paired: pd.DataFrame | None) -> Figure:
 
 
 def draw_suite(summary: pd.DataFrame) -> Figure:
-    """Each defense under each attack."""
+    """Each defense under each attack. A second strength of the same defense is hollow."""
     names = list(summary.perturbation.unique())
     groups = summary.groupby(["defense", "strength"], sort=False)
     figure, (axes,) = panels(1, 1, width=2.2 + 1.15 * len(names), height=3.4)
     for index, (_, rows) in enumerate(groups):
         first = next(rows.itertuples())
         places = [names.index(name) + 0.8 * ((index + 0.5) / len(groups) - 0.5) for name in rows.perturbation]
+        repeated = first.strength != summary.strength[summary.defense == first.defense].iloc[0]
+        style = look(first.defense) | ({"markerfacecolor": "white"} if repeated else {})
         errors, label = spread(rows, "mean_return"), condition_label(first)
-        axes.errorbar(places, rows.mean_return, errors, linestyle="", capsize=2, label=label, **look(first.defense))
+        axes.errorbar(places, rows.mean_return, errors, linestyle="", capsize=2, label=label, **style)
     for index in range(0, len(names), 2):
         axes.axvspan(index - 0.5, index + 0.5, color="grey", alpha=0.08, linewidth=0)
     axes.set_xticks(range(len(names)), [name.replace("_", "\n") for name in names])
@@ -94,6 +96,9 @@ def draw_trajectories(paths: pd.DataFrame) -> Figure:
         each.plot(
             rows[x].iloc[0], rows[y].iloc[0], "o", color="black", markerfacecolor="white", markersize=7, label="start"
         )
+        if not over_time:
+            each.plot(0, 0, "+", color="black", markersize=10, label="origin")
+            each.set_aspect("equal", adjustable="datalim")
         each.set(xlabel=x, ylabel=y, title=f"episode {episode}")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", title="markers:\nperturbed steps")
     return figure
