@@ -25,7 +25,14 @@ def draw_audit(summary: pd.DataFrame) -> Figure:
     figure, axes = panels(min(len(names), _MOST_COLUMNS) + 2, 1, width=8, height=1.9, sharex=True)
     for each, name in zip(axes[:-2], names, strict=False):
         each.plot(
-            time, table[f"observed_{name}"], ".-", color=color("clean"), linewidth=0.7, markersize=2, label="observed"
+            time,
+            table[f"observed_{name}"],
+            ".-",
+            color=color("clean"),
+            linewidth=0.7,
+            markersize=2,
+            zorder=3,
+            label="observed",
         )
         each.plot(
             time,
@@ -53,5 +60,5 @@ def draw_audit(summary: pd.DataFrame) -> Figure:
                 fontsize=7,
             )
     shown = f"the first {_MOST_COLUMNS} of {len(names)} columns" if len(names) > _MOST_COLUMNS else None
-    figure.legend(loc="outside upper center", ncols=2, title=shown)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, title=shown)
     return figure
