@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+import joblib
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -63,6 +64,8 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
 def _job(config: DictConfig) -> None:
     try:
         plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if plain.get("workers") is None and HydraConfig.get().mode == RunMode.RUN:
+            plain["workers"] = min(2, joblib.cpu_count())
         run_job(plain, Path(HydraConfig.get().runtime.output_dir), _hyperparameters(config))
     except Exception as error:
         # Hydra reports only a sweep's first failure, at the end, and in no job's log.

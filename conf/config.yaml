@@ -8,6 +8,7 @@ device: cpu # or cuda, cuda:N
 dtype: float64 # of the filter and the attacks; an agent's network stays in float32
 episodes: 250 # episodes, systems or series; each experiment sets its own
 threads: 1 # the same under every launcher, so results agree and parallel jobs do not compete
+workers: null # processes that share a closed-loop run's conditions; by default up to 2, and 1 in a sweep
 pdf: false # also write figures as PDF
 
 hydra:

@@ -151,7 +151,7 @@ def torch_kf(problem: Problem) -> Work:
 
 
 def simdkalman(problem: Problem) -> Work:
-    """Timed without the log-likelihood, since it leaves out the constant."""
+    """Timed without the log-likelihood, since it leaves out the constant. It takes one transition for all series."""
     from simdkalman import KalmanFilter
 
     def smooth() -> dict[str, Any]:
@@ -160,7 +160,7 @@ def simdkalman(problem: Problem) -> Work:
         states = model.compute(problem.obs, 0, mean[..., None], cov, observations=False).smoothed.states
         return {"mean": states.mean, "cov": states.cov}
 
-    return None if problem.gradient else smooth
+    return None if problem.gradient or not problem.shared else smooth
 
 
 LIBRARIES: dict[str, Callable[[Problem], Work]] = {

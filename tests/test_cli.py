@@ -57,6 +57,8 @@ def test_all_launchers_give_the_same_numbers_and_survive_a_failed_job(advssm, tm
     assert tables[0].query("perturbation == 'attack'").mean_return.nunique() == 2
     assert tables[0].equals(tables[1])
     assert tables[0].equals(tables[2])
+    advssm(*QUICK, "workers=2", "hydra.run.dir=shared")
+    assert (tmp_path / "shared/summary.csv").read_text() == (tmp_path / "basic/2/summary.csv").read_text()
 
 
 def test_jobs_that_share_a_process_do_not_affect_each_other(advssm, tmp_path):
@@ -81,6 +83,8 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     # -S leaves out the editable install's import hook, so that only the wheel can supply the package.
     paths = [tmp_path / "site", *(path for path in sys.path if path.endswith("site-packages"))]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
-    subprocess.run([sys.executable, "-S", tmp_path / "site/bin/advssm", *QUICK], cwd=tmp_path, env=env, check=True)
+    subprocess.run(
+        [sys.executable, "-S", tmp_path / "site/bin/advssm", *QUICK, "workers=1"], cwd=tmp_path, env=env, check=True
+    )
     (summary,) = tmp_path.glob("outputs/*/summary.csv")
     assert len(pd.read_csv(summary)) == 4

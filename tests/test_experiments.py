@@ -8,8 +8,8 @@ import pytest
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from advssm_torch.experiments.arena import Arena
 from advssm_torch.experiments.job import redraw
-from advssm_torch.experiments.ledger import Ledger
 from advssm_torch.rl import load_agent
 
 SMALL_SUITE = (
@@ -78,14 +78,14 @@ def test_the_default_run_has_every_condition_and_the_fixed_columns(job):
 
 
 def test_an_interrupted_run_keeps_its_finished_conditions(job, tmp_path, monkeypatch):
-    play = Ledger.play
+    play = Arena.play
 
-    def stop_at_random(self, arena, condition):
+    def stop_at_random(self, condition):
         if condition.perturbation == "random":
             raise KeyboardInterrupt
-        return play(self, arena, condition)
+        return play(self, condition)
 
-    monkeypatch.setattr(Ledger, "play", stop_at_random)
+    monkeypatch.setattr(Arena, "play", stop_at_random)
     with pytest.raises(KeyboardInterrupt):
         job("experiment=wind", "episodes=4", "experiment.defenses=[]")
     assert list(pd.read_csv(tmp_path / "run/summary.csv").perturbation) == ["noiseless", "clean"]

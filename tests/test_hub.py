@@ -11,7 +11,14 @@ import pytest
 from advssm_torch.rl import BUNDLED
 
 CONTENT = (BUNDLED / "dqn-CartPole-v1.zip").read_bytes()
-QUICK = ("agent=hub", "episodes=2", "experiment.defenses=[]", "experiment.perturbations=[]", "hydra.run.dir=run")
+QUICK = (
+    "agent=hub",
+    "episodes=2",
+    "workers=1",
+    "experiment.defenses=[]",
+    "experiment.perturbations=[]",
+    "hydra.run.dir=run",
+)
 
 
 class Hub(BaseHTTPRequestHandler):

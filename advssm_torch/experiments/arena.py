@@ -1,9 +1,13 @@
 """Builds the task, the agent, the attacks and the defenses of a closed-loop experiment from its settings."""
 
 import inspect
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Any, Literal, NamedTuple
 
+import torch
+from joblib import Parallel, delayed
 from pydantic import Field, PositiveInt
 
 from advssm_torch.agents.checkpoint import BUNDLED, load_agent
@@ -161,6 +165,14 @@ class Arena:
         except ValueError as error:
             raise ValueError(f"defenses.{defense} at strength {strength:g}: {error}") from error
 
+    def play_all(self, conditions: Sequence[Condition]) -> Iterator[Episodes]:
+        """In order, and with the same results however many workers there are."""
+        if (self.settings.workers or 1) == 1:
+            return map(self.play, conditions)
+        fields = self.settings.model_dump_json(include=set(ArenaSettings.model_fields))
+        calls = (delayed(_play_in_worker)(fields, self.seed[1:], condition) for condition in conditions)
+        return Parallel(self.settings.workers, return_as="generator", batch_size=1, pre_dispatch="all")(calls)
+
     def play(self, condition: Condition) -> Episodes:
         attack = self.settings.attack
         scenario = Scenario(
@@ -175,3 +187,14 @@ class Arena:
             offset = learn_drift(self.task, self.agent, scenario, level, (*self.seed, 2), **dict(attack.drift))
             scenario = replace(scenario, perturbation=drift(level, offset))
         return rollout(self.task, self.agent, scenario, self.settings.episodes, self.seed)
+
+
+@lru_cache(maxsize=1)
+def _worker_arena(fields: str, stream: tuple[int, ...]) -> Arena:
+    settings = ArenaSettings.model_validate_json(fields)
+    torch.set_num_threads(settings.threads)
+    return Arena(settings, stream)
+
+
+def _play_in_worker(fields: str, stream: tuple[int, ...], condition: Condition) -> Episodes:
+    return _worker_arena(fields, stream).play(condition)

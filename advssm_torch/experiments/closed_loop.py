@@ -47,8 +47,7 @@ def compute(settings: Settings, run: Run) -> None:
         conditions += [Condition(perturbation), *(Condition(perturbation, *d, p) for p in protocols for d in defenses)]
 
     histograms, paths, shown = [], [], None
-    for condition in run.track(conditions, "conditions"):
-        played = ledger.play(arena, condition)
+    for condition, played in zip(run.track(conditions, "conditions"), ledger.play(arena, conditions), strict=True):
         histograms += [condition._asdict() | row for row in _histograms(played.steps)]
         if condition.defense == "none":
             shown = _typical_episodes(played) if shown is None else shown

@@ -1,7 +1,7 @@
 """Turns played conditions into tables and TensorBoard events, saving after each one."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,16 +30,21 @@ class Ledger:
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(self._rows)
 
-    def play(self, arena: Arena, condition: Condition, setting: Mapping[str, Any] | None = None) -> Episodes:
+    def play(
+        self, arena: Arena, conditions: Sequence[Condition], setting: Mapping[str, Any] | None = None
+    ) -> Iterator[Episodes]:
+        """Yield each condition's episodes once they are on record."""
         self.run.note(agent={"source": arena.agent.source, "sha256": arena.agent.sha256})
-        played = arena.play(condition)
-        keys = {**(setting or {}), **condition._asdict()}
+        for condition, played in zip(conditions, arena.play_all(conditions), strict=True):
+            self._record({**(setting or {}), **condition._asdict()}, arena, played)
+            yield played
+
+    def _record(self, keys: dict[str, Any], arena: Arena, played: Episodes) -> None:
         self._add(keys, played.returns, _diagnostics(arena, played))
         steps = played.steps[played.steps.attacked] if played.steps.attacked.any() else played.steps
         for name, column in (("gamma", "suspicion"), ("perturbation_size", "size")):
             if column in steps and steps[column].notna().any():
                 self.run.board.add_histogram(_tag(name, keys), steps[column].dropna().to_numpy())
-        return played
 
     def add_worst(self, defense: str, strength: float, setting: Mapping[str, Any] | None = None) -> None:
         """Repeat, as `worst`, the attack under which this defense had the lowest mean return."""

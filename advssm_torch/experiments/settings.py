@@ -83,6 +83,7 @@ class Common(Section):
     dtype: Literal["float32", "float64"]
     episodes: Annotated[int, Field(ge=2)]
     threads: PositiveInt
+    workers: PositiveInt | None
     pdf: bool
     agent: AgentSettings
 

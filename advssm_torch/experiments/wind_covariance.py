@@ -33,8 +33,7 @@ def compute(settings: Settings, run: Run) -> None:
         attack = settings.attack.model_copy(update={"coverage": setting["coverage"]})
         task = settings.task.model_copy(update={key: setting[key] for key in _KEYS[1:]})
         arena = Arena(settings.model_copy(update={"attack": attack, "task": task}))
-        for perturbation in _PERTURBATIONS:
-            ledger.play(arena, Condition(perturbation), setting)
+        list(ledger.play(arena, [Condition(perturbation) for perturbation in _PERTURBATIONS], setting))
     ledger.save_paired(_KEYS)
     run.show("returns", readable(ledger.summary, _KEYS))
 

@@ -36,12 +36,10 @@ def run_suite(
     setting: Mapping[str, Any] | None = None,
 ) -> dict[str, pd.Series]:
     """Play one defense against each perturbation, add its `worst` row, and return each perturbation's summary row."""
-    rows = {}
-    for name in dict.fromkeys(perturbations):
-        ledger.play(arena, Condition(name, *defense), setting)
-        rows[name] = ledger.summary.iloc[-1]
+    conditions = [Condition(name, *defense) for name in dict.fromkeys(perturbations)]
+    rows = [ledger.summary.iloc[-1] for _ in ledger.play(arena, conditions, setting)]
     ledger.add_worst(*defense, setting)
-    return rows
+    return {row.perturbation: row for row in rows}
 
 
 def masking_warnings(rows: Mapping[str, pd.Series]) -> list[str]:
