@@ -171,7 +171,7 @@ class Arena:
             return map(self.play, conditions)
         fields = self.settings.model_dump_json(include=set(ArenaSettings.model_fields))
         calls = (delayed(_play_in_worker)(fields, self.seed[1:], condition) for condition in conditions)
-        return Parallel(self.settings.workers, return_as="generator", batch_size=1, pre_dispatch="all")(calls)
+        return Parallel(self.settings.workers, return_as="generator", batch_size=1)(calls)
 
     def play(self, condition: Condition) -> Episodes:
         attack = self.settings.attack
