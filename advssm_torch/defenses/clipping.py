@@ -14,7 +14,7 @@ from advssm_torch.solvers.problem import as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_number
-from advssm_torch.ssm.linalg import clip_length, matvec, outer, unit
+from advssm_torch.ssm.linalg import clip_share, matvec, outer, unit
 
 _POWER_STEPS = 3
 
@@ -40,12 +40,11 @@ class Huber:
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
         whitened, cov = prediction.whiten(obs), prediction.correction.cov
-        unused = 1 - self.limit / whitened.norm(dim=-1).clamp_min(self.limit)
+        used = clip_share(whitened, self.limit)
+        unused = 1 - used.squeeze(-1)
         if self.matched_cov:
             cov = torch.lerp(cov, prediction.cov, unused[..., None, None])
-        return Update(
-            prediction.mean + matvec(_whitened_gain(prediction), clip_length(whitened, self.limit)), cov, unused
-        )
+        return Update(prediction.mean + matvec(_whitened_gain(prediction), whitened * used), cov, unused)
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""
@@ -85,7 +84,7 @@ class DirectionalClip:
         along = (whitened * harmful).sum(-1, keepdim=True)
         used = _tanh_share(along / self.limit)
         across = whitened - along * harmful
-        used_across = self.side_limit / across.norm(dim=-1, keepdim=True).clamp_min(self.side_limit)
+        used_across = clip_share(across, self.side_limit)
         bounded = used * along * harmful + used_across * across
         cov = prediction.correction.cov
         if self.matched_cov:

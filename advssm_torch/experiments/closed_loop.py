@@ -10,7 +10,7 @@ from pydantic import Field
 from advssm_torch.evaluation.rollout import Episodes
 from advssm_torch.evaluation.statistics import pooled_mean
 from advssm_torch.experiments.arena import Arena, ArenaSettings, AttackName, Condition
-from advssm_torch.experiments.ledger import Ledger, readable
+from advssm_torch.experiments.ledger import Ledger, histogram_values, readable
 from advssm_torch.experiments.settings import Named, Section
 from advssm_torch.reporting.returns import draw_histograms, draw_returns, draw_trajectories
 from advssm_torch.reporting.run import Run, Tables
@@ -74,14 +74,12 @@ def _paths(played: Episodes, episodes: np.ndarray) -> pd.DataFrame:
 
 
 def _histograms(steps: pd.DataFrame) -> list[dict[str, Any]]:
-    """Of γ and of ‖o − ô‖, over the perturbed steps, or over all steps of a clean condition."""
-    chosen = steps[steps.attacked] if steps.attacked.any() else steps
+    """Of γ and of ‖o − ô‖."""
     rows = []
     for name, column, limits in (("gamma", "suspicion", (0, 1)), ("size", "size", None)):
-        if column in chosen and chosen[column].notna().any():
-            values = chosen[column].dropna()
+        if len(values := histogram_values(steps, column)):
             density, edges = np.histogram(values, _BINS, limits, density=True)
-            mean = pooled_mean(values, chosen.episode[values.index]).columns("mean")
+            mean = pooled_mean(values, steps.episode[values.index]).columns("mean")
             rows += [
                 {"quantity": name, "left": a, "right": b, "density": d} | mean
                 for a, b, d in zip(edges, edges[1:], density, strict=False)

@@ -41,10 +41,9 @@ class Ledger:
 
     def _record(self, keys: dict[str, Any], arena: Arena, played: Episodes) -> None:
         self._add(keys, played.returns, _diagnostics(arena, played))
-        steps = played.steps[played.steps.attacked] if played.steps.attacked.any() else played.steps
         for name, column in (("gamma", "suspicion"), ("perturbation_size", "size")):
-            if column in steps and steps[column].notna().any():
-                self.run.board.add_histogram(_tag(name, keys), steps[column].dropna().to_numpy())
+            if len(values := histogram_values(played.steps, column)):
+                self.run.board.add_histogram(_tag(name, keys), values.to_numpy())
 
     def add_worst(self, defense: str, strength: float, setting: Mapping[str, Any] | None = None) -> None:
         """Repeat, as `worst`, the attack under which this defense had the lowest mean return."""
@@ -87,6 +86,12 @@ class Ledger:
                 against = {"against": self._rows[rivals[-1]]["perturbation"], "standard_error": change.sem()}
                 rows.append(keys | against | mean_interval(change).columns("difference"))
         self.run.save("paired", pd.DataFrame(rows))
+
+
+def histogram_values(steps: pd.DataFrame, column: str) -> pd.Series:
+    """A column over the perturbed steps, or over all steps of a clean condition. Empty if it was not logged."""
+    chosen = steps[steps.attacked] if steps.attacked.any() else steps
+    return chosen[column].dropna() if column in chosen else pd.Series(dtype=float)
 
 
 def _tag(name: str, keys: Mapping[str, Any]) -> str:

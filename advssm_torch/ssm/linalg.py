@@ -114,6 +114,11 @@ def pseudo_inverse(cov: Tensor) -> Tensor:
     return matmul(whitener.mT, whitener)
 
 
+def clip_share(vector: Tensor, limit: float) -> Tensor:
+    """(..., 1): the share of (..., n) that fits within length `limit`."""
+    return limit / torch.linalg.vector_norm(vector, dim=-1, keepdim=True).clamp_min(limit)
+
+
 def clip_length(vector: Tensor, limit: float) -> Tensor:
     """Shorten (..., n) to at most `limit`."""
-    return vector * (limit / torch.linalg.vector_norm(vector, dim=-1, keepdim=True).clamp_min(limit))
+    return vector * clip_share(vector, limit)
