@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import ValidationError
 
-from advssm_torch.experiments.job import redraw, run_job
+from advssm_torch.jobs.job import redraw, run_job
 from advssm_torch.reporting.files import write_table
 from advssm_torch.reporting.sweep import gather, parse_overrides
 

@@ -8,7 +8,7 @@ from conftest import ROOT
 
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother
 from advssm_torch.data.model_file import read_model_file
-from advssm_torch.experiments.job import redraw
+from advssm_torch.jobs.job import redraw
 from advssm_torch.reporting.sweep import gather
 
 STORED = ROOT / "tests/stored/format-1"

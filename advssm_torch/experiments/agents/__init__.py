@@ -1,0 +1,1 @@
+"""Experiments on an agent of your choice, under the whole attack suite."""

@@ -1,0 +1,1 @@
+"""The two problems that the paper leaves open: several steps at once, and an uncertain model."""

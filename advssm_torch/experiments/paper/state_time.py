@@ -1,0 +1,48 @@
+"""How the damage depends on which step is attacked, over random systems."""
+
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+from advssm_torch import RTSSmoother, StateAttack
+from advssm_torch.evaluation.statistics import mean_interval
+from advssm_torch.jobs.settings import Named, Share
+from advssm_torch.jobs.systems import RandomSettings, host
+from advssm_torch.reporting.run import Run, Tables
+from advssm_torch.reporting.style import curve, panels
+
+
+class Experiment(Named):
+    coverage: Share
+
+
+class Settings(RandomSettings):
+    experiment: Experiment
+
+
+def compute(settings: Settings, run: Run) -> None:
+    """Errors are distances from the true state: at the attacked step (local), and summed over all (global)."""
+    model, states, obs, actions = settings.system.simulate(settings)
+    replacements = StateAttack(model, coverage=settings.experiment.coverage)(obs, actions).observation
+    one_step_each = torch.eye(settings.system.steps, dtype=torch.bool, device=obs.device)[:, None, :, None]
+    rows = []
+    for name, series in (("clean", obs), ("attack", torch.where(one_step_each, replacements, obs))):
+        errors = (RTSSmoother(model)(series, actions).mean - states).norm(dim=-1)
+        for t, error in enumerate(host(errors.expand(settings.system.steps, -1, -1))):
+            local, total = mean_interval(error[:, t]), mean_interval(error.sum(-1))
+            rows.append({"perturbation": name, "t": t} | local.columns("local") | total.columns("global"))
+    table = pd.DataFrame(rows)
+    run.save("summary", table)
+    run.log_curves(table, ["local", "global"], ["perturbation"])
+    run.show("estimation error", table)
+
+
+def draw(tables: Tables) -> dict[str, Figure]:
+    figure, axes = panels(2, 1, width=5.5, height=2.4, sharex=True)
+    for each, name in zip(axes, ("local", "global"), strict=True):
+        for method, rows in tables["summary"].groupby("perturbation"):
+            curve(each, rows, "t", name, method, method)
+        each.set_ylabel(f"{name} error (95% CI)")
+    axes[0].legend()
+    axes[1].set_xlabel("attacked step (from 0)")
+    return {"state_time": figure}

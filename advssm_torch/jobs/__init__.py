@@ -1,0 +1,1 @@
+"""What experiments share: their settings, and how one is run into a folder."""

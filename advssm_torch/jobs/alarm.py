@@ -1,0 +1,30 @@
+"""The alarm score g of the three-dimensional experiments."""
+
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from advssm_torch.jobs.settings import Section
+from advssm_torch.jobs.systems import FixedSettings
+
+Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class Alarm(Section):
+    """g(s) = σ(bias + linearᵀ s + sᵀ quadratic s), and what the attacker wants of it."""
+
+    bias: float
+    linear: Triple
+    quadratic: Annotated[list[Triple], Field(min_length=3, max_length=3)]
+    target: float
+    samples: PositiveInt
+
+    def __call__(self, state: Tensor) -> Tensor:
+        slope = torch.nn.functional.linear(state, state.new_tensor(self.quadratic), state.new_tensor(self.linear))
+        return torch.sigmoid(self.bias + (slope * state) @ state.new_ones(3))
+
+
+class AlarmSettings(FixedSettings):
+    alarm: Alarm

@@ -1,0 +1,68 @@
+"""Runs one experiment from a plain configuration into a folder, and redraws a stored one."""
+
+import importlib
+import logging
+import pkgutil
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import matplotlib
+import matplotlib.image
+import torch
+
+from advssm_torch import experiments
+from advssm_torch.reporting.run import Run, open_run, save_figures
+from advssm_torch.reporting.style import RC
+
+log = logging.getLogger(__name__)
+
+
+def _experiment(name: str) -> ModuleType:
+    for found in pkgutil.walk_packages(experiments.__path__, f"{experiments.__name__}."):
+        if not found.ispkg and found.name.rpartition(".")[2] == name:
+            return importlib.import_module(found.name)
+    raise ValueError(f"there is no experiment named {name!r}")
+
+
+def read_settings(config: Mapping[str, Any]) -> Any:
+    """The experiment's settings. Raises ValueError for an unknown key or a bad value."""
+    return _experiment(config["experiment"]["name"]).Settings.model_validate(config)
+
+
+def run_job(config: Mapping[str, Any], folder: Path, hyperparameters: Mapping[str, str | float]) -> None:
+    """Check the whole configuration, compute the tables, then draw from them as they were stored."""
+    settings = read_settings(config)
+    name = settings.experiment.name
+    # Jobs of a sweep may share a process. Ours take their dtype and draws as arguments, but a user's task may not.
+    torch.set_num_threads(settings.threads)
+    torch.set_default_dtype(torch.float32)
+    torch.manual_seed(settings.seed)
+    facts = {key: getattr(settings, key) for key in ("seed", "device", "dtype", "threads")}
+    run, status, began = Run(folder, {"experiment": name, **facts}, hyperparameters), "failed", time.monotonic()
+    try:
+        _experiment(name).compute(settings, run)
+        for path in redraw(folder, pdf=settings.pdf):
+            if path.suffix == ".png":
+                run.board.add_image(path.stem, matplotlib.image.imread(path)[..., :3], dataformats="HWC")
+        status = "finished"
+    except KeyboardInterrupt:
+        status = "interrupted"
+        raise
+    finally:
+        run.note(seconds=round(time.monotonic() - began, 1))
+        run.close(status)
+    log.info("results are in %s", folder)
+
+
+def redraw(folder: Path, *, pdf: bool = False) -> list[Path]:
+    """Draw a run's figures from its tables."""
+    record, tables = open_run(folder)
+    with matplotlib.rc_context(RC):
+        try:
+            figures = _experiment(record["experiment"]).draw(tables)
+        except KeyError as error:
+            raise ValueError(f"{folder} has no {error} to draw from; its status is {record['status']}") from error
+        return save_figures(folder, figures, ["png", "pdf"] if pdf else ["png"])
