@@ -8,7 +8,9 @@ from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.attacks.state import StateAttack
 from advssm_torch.attacks.target import RewardPoisoning, TargetAttack
 from advssm_torch.defenses.clipping import DirectionalClip, Huber
+from advssm_torch.defenses.detectors import CUSUM, MEWMA, WindowedChiSquare
 from advssm_torch.defenses.directional import DirectionalCovariance
+from advssm_torch.defenses.gate import Gate
 from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
 from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
 from advssm_torch.filters.affine import affine_coefficients
@@ -29,16 +31,19 @@ from advssm_torch.ssm.nonlinear import NonlinearSSM
 
 __all__ = [
     "Belief",
+    "CUSUM",
     "DirectionalClip",
     "DirectionalCovariance",
     "Ellipsoid",
     "ExtendedKalmanFilter",
     "ExtendedRTSSmoother",
+    "Gate",
     "GradientRisk",
     "Huber",
     "KalmanFilter",
     "LearnedCovariance",
     "LinearGaussianSSM",
+    "MEWMA",
     "ModelSet",
     "NonlinearSSM",
     "OnlineAttack",
@@ -55,6 +60,7 @@ __all__ = [
     "ThresholdRisk",
     "TimeVarying",
     "Update",
+    "WindowedChiSquare",
     "WoLFIMQ",
     "WoLFTMD",
     "affine_coefficients",

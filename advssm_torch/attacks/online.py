@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
 from advssm_torch.objectives.base import Objective
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solution, Solver
@@ -50,7 +50,7 @@ class OnlineAttack:
         honest = prediction.posterior(clean)
         judge = self.objective(honest if state is None else Belief(state, honest.cov))
         return self.solver(
-            lambda point: judge(Belief(*rule(prediction, point)[:2])), self.level.around(prediction), clean
+            lambda point: judge(apply_rule(rule, prediction, point).belief), self.level.around(prediction), clean
         )
 
 

@@ -98,7 +98,7 @@ class ExtendedKalmanFilter(_Layer):
         inputs = read_actions(model, action, dtype)
         leading = () if inputs is None else inputs.shape[:-1]
         batch = common_batch({"belief": belief.mean.shape[:-1], "action": leading, "the model": model.batch_shape})
-        belief = Belief(belief.mean.expand(*batch, -1), belief.cov)
+        belief = belief._replace(mean=belief.mean.expand(*batch, -1))
         return observe(model, predict(belief, model.linearize_transition(belief, inputs, t)), inputs, t)
 
     @outside_inference_mode
@@ -108,11 +108,11 @@ class ExtendedKalmanFilter(_Layer):
         """Apply `action` (..., da), then take in `obs` (..., do)."""
         data = read_data(self.model, obs, action, ())
         dtype = data.obs.dtype
-        belief = Belief(belief.mean.to(dtype), belief.cov.to(covariance_dtype(self.rule, dtype)))
+        belief = belief._replace(mean=belief.mean.to(dtype), cov=belief.cov.to(covariance_dtype(self.rule, dtype)))
         prediction = self.predict(belief, data.actions, t=t)
-        mean, cov = absorb(self.rule, prediction, data.obs, data.observed)[1]
-        check_finite("the updated belief", mean)
-        return Belief(mean, cov.to(dtype).expand(*mean.shape, -1))
+        belief = absorb(self.rule, prediction, data.obs, data.observed)[1]
+        check_finite("the updated belief", belief.mean)
+        return belief._replace(cov=belief.cov.to(dtype).expand(*belief.mean.shape, -1))
 
 
 class ExtendedRTSSmoother(_Layer):

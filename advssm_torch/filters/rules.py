@@ -1,22 +1,28 @@
 """The protocol by which a filter takes in an observation."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from torch import Tensor
 
 from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.memory import CarriesMemory
 
 
-class Update(NamedTuple):
-    """The belief after an observation."""
-
+class _Fields(NamedTuple):
     mean: Tensor  # (..., ds)
     cov: Tensor  # (..., ds, ds)
     suspicion: Tensor | None = None  # (...), from 0 to 1: how much the rule distrusted the observation
 
+
+class Update(CarriesMemory, _Fields):
+    """The belief after an observation, which unpacks as `mean, cov, suspicion`, and the rule's next `memory`."""
+
+    def __new__(cls, mean: Tensor, cov: Tensor, suspicion: Tensor | None = None, memory: Tensor | None = None) -> Self:
+        return super().__new__(cls, mean, cov, suspicion)._with_memory(memory)
+
     @property
     def belief(self) -> Belief:
-        return Belief(self.mean, self.cov)
+        return Belief(self.mean, self.cov, self.memory)
 
 
 class UpdateRule(Protocol):
@@ -24,6 +30,9 @@ class UpdateRule(Protocol):
 
     The signature keeps a defense blind: the attack flag, the clean observation and the true state cannot reach it.
     `obs` holds no NaN, and may have more leading axes than the prediction, since attacks try many candidates at once.
+
+    A rule is a pure function. To remember, it reads `prediction.recall(size)` and returns `Update(..., memory=)`. The
+    filter carries that tensor to the next step, so trying a candidate leaves no trace, and gradients flow through time.
     """
 
     def __call__(self, prediction: Prediction, obs: Tensor, /) -> Update: ...
@@ -32,3 +41,16 @@ class UpdateRule(Protocol):
 def kalman_update(prediction: Prediction, obs: Tensor) -> Update:
     """The nominal rule, which trusts every observation."""
     return Update(*prediction.posterior(obs))
+
+
+def apply_rule(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Update:
+    """How every filter and attack calls a rule. The rule may return any tuple that starts with a mean and a cov."""
+    result = rule(prediction, obs)
+    mean, memory = result[0], getattr(result, "memory", None)
+    if memory is not None:
+        try:
+            memory = memory.expand(*mean.shape[:-1], memory.shape[-1])
+        except (AttributeError, IndexError, RuntimeError):
+            found = tuple(memory.shape) if isinstance(memory, Tensor) else type(memory).__name__
+            raise ValueError(f"the rule's memory is {found}; return a tensor (..., size), shaped as its mean") from None
+    return Update(mean, result[1], result[2] if len(result) > 2 else None, memory)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.rts import smooth_backwards
-from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
 from advssm_torch.filters.series import Posterior, Series, check_consistent
 from advssm_torch.ssm.belief import Belief, Linearization, Prediction, predict
 from advssm_torch.ssm.layout import join
@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 def observe(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: int | None) -> Prediction:
     """What the sensor should show, given a belief about the current state."""
-    return Prediction(*belief, *model.linearize_emission(belief, action, t))
+    return Prediction(*belief, *model.linearize_emission(belief, action, t), belief.memory)
 
 
 def absorb(
@@ -36,7 +36,7 @@ def absorb(
     """Apply a rule to an observation that may have missing entries. Also returns the nominal log-likelihood."""
     if observed is not None:
         prediction, obs = prediction.restricted(observed), torch.where(observed, obs, prediction.obs_mean)
-    belief = Belief(*rule(prediction, obs)[:2])
+    belief = apply_rule(rule, prediction, obs).belief
     spread = prediction.correction.root
     redundant = ~spread.live if observed is None else ~spread.live & observed
     whitened = prediction.whiten(obs)

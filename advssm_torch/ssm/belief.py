@@ -2,22 +2,28 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from advssm_torch.ssm.layout import matmul
 from advssm_torch.ssm.linalg import Root, identity, matvec, restrict, root, sandwich, symmetrize
+from advssm_torch.ssm.memory import CarriesMemory
 
 T = TypeVar("T")
 
 
-class Belief(NamedTuple):
-    """A Gaussian over the latent state."""
-
+class _Moments(NamedTuple):
     mean: Tensor  # (..., ds)
     cov: Tensor  # (..., ds, ds)
+
+
+class Belief(CarriesMemory, _Moments):
+    """A Gaussian over the latent state, which unpacks as `mean, cov`, and the `memory` of the filter's rule."""
+
+    def __new__(cls, mean: Tensor, cov: Tensor, memory: Tensor | None = None) -> Self:
+        return super().__new__(cls, mean, cov)._with_memory(memory)
 
 
 class Linearization(NamedTuple):
@@ -38,7 +44,7 @@ class Correction(NamedTuple):
 
 def predict(belief: Belief, transition: Linearization) -> Belief:
     """Push a belief one step through the dynamics."""
-    return Belief(transition.value, sandwich(transition.jacobian, belief.cov, transition.noise_cov))
+    return Belief(transition.value, sandwich(transition.jacobian, belief.cov, transition.noise_cov), belief.memory)
 
 
 def correct(cov: Tensor, emission: Tensor, noise_cov: Tensor, factorize: Callable[[Tensor], Root] = root) -> Correction:
@@ -60,31 +66,44 @@ class Prediction:
     obs_mean: Tensor  # (..., do)
     emission: Tensor  # (..., do, ds)
     noise_cov: Tensor  # (..., do, do), the sensor's
+    memory: Tensor | None = None  # (..., size): what the rule's last update returned; rules read it by `recall`
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def belief(self) -> Belief:
-        return Belief(self.mean, self.cov)
+        return Belief(self.mean, self.cov, self.memory)
+
+    def recall(self, size: int) -> Tensor:
+        """The rule's memory (..., size), which is zero before its first update."""
+        if self.memory is None:
+            return self.mean.new_zeros(*self.mean.shape[:-1], size)
+        if self.memory.shape[-1] != size:
+            raise ValueError(f"the belief carries a memory of {self.memory.shape[-1]} entries, but the rule has {size}")
+        return self.memory
 
     @property
     def correction(self) -> Correction:
         """The nominal gain, posterior covariance and root of the innovation's covariance."""
         return self.once("correction", lambda known: correct(known.cov, known.emission, known.noise_cov))
 
+    def innovation(self, obs: Tensor) -> Tensor:
+        """The observation less its prediction."""
+        return obs - self.obs_mean
+
     def whiten(self, obs: Tensor) -> Tensor:
         """The innovation in units where it is standard normal; its length is the Mahalanobis distance."""
-        return matvec(self.correction.root.whitener.to(obs.dtype), obs - self.obs_mean)
+        return matvec(self.correction.root.whitener.to(obs.dtype), self.innovation(obs))
 
     def posterior(self, obs: Tensor) -> Belief:
         """The nominal Kalman update."""
         gain = self.correction.gain.to(obs.dtype)
-        return Belief(self.mean + matvec(gain, obs - self.obs_mean), self.correction.cov)
+        return Belief(self.mean + matvec(gain, self.innovation(obs)), self.correction.cov)
 
     def once(self, key: Hashable, compute: Callable[["Prediction"], T]) -> T:
         """Compute something that depends on this prediction alone, once, however many observations are tried on it."""
         # A result that an attack computed without gradients must not be handed to a caller who needs them.
         tracked = torch.is_grad_enabled() and any(
-            x.requires_grad for x in (*self.belief, self.emission, self.noise_cov)
+            x is not None and x.requires_grad for x in (*self.belief, self.emission, self.noise_cov, self.memory)
         )
         key = (key, tracked)
         if key not in self._memo:
@@ -93,7 +112,10 @@ class Prediction:
 
     def detach(self) -> "Prediction":
         parts = (self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov)
-        return Prediction(*(part.detach() for part in parts))
+        mean, cov, obs_mean, emission, noise_cov = (part.detach() for part in parts)
+        return Prediction(
+            mean, cov, obs_mean, emission, noise_cov, None if self.memory is None else self.memory.detach()
+        )
 
     def restricted(self, observed: Tensor) -> "Prediction":
         """The prediction for a sensor that delivers only the entries marked in `observed` (..., do)."""
@@ -103,4 +125,5 @@ class Prediction:
     def select(self, rows: Tensor) -> "Prediction":
         """Some rows of a prediction with one leading axis."""
         cov, emission, noise_cov = (m[rows] if m.dim() > 2 else m for m in (self.cov, self.emission, self.noise_cov))
-        return Prediction(self.mean[rows], cov, self.obs_mean[rows], emission, noise_cov)
+        memory = None if self.memory is None else self.memory[rows]
+        return Prediction(self.mean[rows], cov, self.obs_mean[rows], emission, noise_cov, memory)

@@ -1,0 +1,153 @@
+"""Detectors that pool the evidence of many steps.
+
+Each is a pure function of the whitened innovation u and a memory, which starts at zero and returns to zero at an
+alarm. NaN in u marks a missing entry, and a step with nothing observed leaves the memory as it is.
+"""
+
+import copy
+import math
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_number
+
+_CANDIDATES, _ROUNDS = 16, 3  # of the search for a threshold, which ends within 1/4000 of the scores' range
+
+
+class Detection(NamedTuple):
+    """A detector's verdict on one step (...), or on every step of a series (..., T)."""
+
+    alarm: Tensor
+    score: Tensor  # which raises the alarm when it exceeds the threshold
+    memory: Tensor  # (..., size), after the last step
+
+
+class Detector:
+    """Give it a `threshold`, or let `calibrated` find one."""
+
+    def __init__(self, threshold: float | None) -> None:
+        self.threshold = None if threshold is None else check_number("threshold", threshold, -math.inf)
+
+    def memory_size(self, obs_dim: int) -> int:
+        raise NotImplementedError
+
+    def _advance(self, whitened: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        """The score and the next memory. `whitened` is 0 where `observed` is False."""
+        raise NotImplementedError
+
+    def step(self, whitened: Tensor, memory: Tensor | None = None) -> Detection:
+        """Take in one step's `prediction.whiten(obs)` (..., do), and the `memory` of the step before."""
+        return self._step(whitened, memory, self._threshold())
+
+    def __call__(self, whitened: TensorLike) -> Detection:
+        """Watch whole series of whitened innovations (..., T, do)."""
+        return self._watch(_read(whitened), self._threshold())
+
+    @torch.no_grad()
+    def calibrated(self, honest: TensorLike, mean_time: float) -> Self:
+        """A copy whose false alarms come once in `mean_time` steps, or just less often, on `honest` (..., T, do).
+
+        Pad series of unequal length with NaN. Raises ValueError if they hold fewer than `mean_time` steps in all.
+        """
+        whitened = _read(honest)
+        steps = int((~whitened.isnan()).any(-1).sum())
+        if steps < check_number("mean_time", mean_time, 1):
+            raise ValueError(f"{steps} honest steps cannot show a mean time of {mean_time:g}; give more, or lower it")
+        scores = self._watch(whitened, math.inf).score
+        low, high = float(scores.min()), float(scores.max())
+        for _ in range(_ROUNDS):
+            grid = torch.linspace(low, high, _CANDIDATES + 1, dtype=whitened.dtype, device=whitened.device)
+            trials = whitened.expand(len(grid), *whitened.shape)
+            alarms = self._watch(trials, grid.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm.flatten(1).sum(1)
+            first_quiet = int((alarms <= steps / mean_time).int().argmax())
+            low, high = float(grid[max(0, first_quiet - 1)]), float(grid[first_quiet])
+        result = copy.copy(self)
+        result.threshold = high
+        return result
+
+    def _threshold(self) -> float:
+        if self.threshold is None:
+            raise ValueError(f"{type(self).__name__} has no threshold; pass one, or call calibrated(honest, mean_time)")
+        return self.threshold
+
+    def _step(self, whitened: Tensor, memory: Tensor | None, threshold: Tensor | float) -> Detection:
+        if memory is None:
+            memory = whitened.new_zeros(*whitened.shape[:-1], self.memory_size(whitened.shape[-1]))
+        observed = ~whitened.isnan()
+        score, following = self._advance(torch.where(observed, whitened, 0.0), observed, memory)
+        seen = observed.any(-1)
+        alarm = (score > threshold) & seen
+        return Detection(alarm, score * seen, torch.where(seen[..., None], following * ~alarm[..., None], memory))
+
+    def _watch(self, whitened: Tensor, threshold: Tensor | float) -> Detection:
+        alarms, scores, memory = [], [], None
+        for step in whitened.unbind(-2):
+            alarm, score, memory = self._step(step, memory, threshold)
+            alarms.append(alarm)
+            scores.append(score)
+        assert memory is not None
+        return Detection(torch.stack(alarms, -1), torch.stack(scores, -1), memory)
+
+
+def _read(whitened: TensorLike) -> Tensor:
+    device = whitened.device if isinstance(whitened, Tensor) else torch.device("cpu")
+    series = as_tensor("whitened", whitened, torch.float64, device)
+    if series.dim() < 2 or series.numel() == 0 or series.isinf().any():
+        raise ValueError(f"the innovations have shape {tuple(series.shape)}; pass them as (..., T, do), none infinite")
+    return series
+
+
+def _excess(whitened: Tensor, observed: Tensor) -> Tensor:
+    """(..., 1): ‖u‖² less its honest mean."""
+    return whitened.square().sum(-1, keepdim=True) - observed.sum(-1, keepdim=True)
+
+
+class WindowedChiSquare(Detector):
+    """Scores the sum of ‖u‖² over the last `window` steps, less its honest mean."""
+
+    def __init__(self, window: int = 20, *, threshold: float | None = None) -> None:
+        super().__init__(threshold)
+        self.window = check_count("window", window)
+
+    def memory_size(self, obs_dim: int) -> int:
+        return self.window
+
+    def _advance(self, whitened: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        recent = torch.cat([memory[..., 1:], _excess(whitened, observed)], -1)
+        return recent.sum(-1), recent
+
+
+class CUSUM(Detector):
+    """Adds up how far ‖u‖² exceeds its honest mean by more than `slack` standard deviations, from a floor of 0."""
+
+    def __init__(self, slack: float = 0.5, *, threshold: float | None = None) -> None:
+        super().__init__(threshold)
+        self.slack = check_number("slack", slack, ends="[)")
+
+    def memory_size(self, obs_dim: int) -> int:
+        return 1
+
+    def _advance(self, whitened: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        deviation = (2 * observed.sum(-1, keepdim=True, dtype=whitened.dtype)).sqrt()
+        total = (memory + _excess(whitened, observed) - self.slack * deviation).clamp_min(0)
+        return total.squeeze(-1), total
+
+
+class MEWMA(Detector):
+    """Keeps the average e ← (1 − λ) e + λ u, with λ = `rate`, and scores ‖e‖² (2 − λ) / λ.
+
+    It keeps the innovations' signs, so it notices a steady push too small for any test on ‖u‖².
+    """
+
+    def __init__(self, rate: float = 0.1, *, threshold: float | None = None) -> None:
+        super().__init__(threshold)
+        self.rate = check_number("rate", rate, high=1, ends="(]")
+
+    def memory_size(self, obs_dim: int) -> int:
+        return obs_dim
+
+    def _advance(self, whitened: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
+        average = torch.where(observed, torch.lerp(memory, whitened, self.rate), memory)
+        return average.square().sum(-1) * (2 - self.rate) / self.rate, average
