@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.defenses.risk import GradientRisk, Risk
+from advssm_torch.defenses.risk import Risk
 from advssm_torch.filters.rules import Update
 from advssm_torch.objectives.base import Judge, Objective, StateShift
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solver, as_harm
 from advssm_torch.solvers.trust_region import maximize_shift
+from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.ellipsoid import Plausibility
@@ -33,8 +34,10 @@ class DirectionalCovariance:
     """Inflates the sensor's covariance along the innovation by λγ, where γ is the posterior probability of an attack.
 
     - `strength` is c in λ = c·λmax(V). A γ below `threshold` (δ) counts as zero.
-    - The prior mixes `risk` (by default the objective's `GradientRisk`, with `risk_alpha` and `risk_beta`), with
-      weight `risk_weight`, and the fixed caution `coverage`.
+    - The prior mixes `risk`, with weight `risk_weight`, and the fixed caution `coverage`. The default `risk` is the
+      gradient expert σ(`risk_alpha` + `risk_beta` ‖∇g‖), for the g of the `objective`. Where that has no g, the slope
+      of its harm stands in: at the prediction, or on average from there to the worst plausible belief if that is
+      steeper. For `StateShift` this is the length of the worst shift.
     - The evidence mixes d² / (`distance_scale` + d²), with weight `distance_weight`, and the observation's harm as a
       share of the worst plausible harm. `distance_scale` defaults to the region's squared radius.
     - The worst plausible observation is found from the prediction: exactly for `StateShift`, the default `objective`,
@@ -62,10 +65,8 @@ class DirectionalCovariance:
         self.strength = check_number("strength", strength, ends="[)")
         self.objective, self.risk, self.solver = objective or StateShift(), risk, solver or PGD(6, 4)
         self.coverage, self.level = coverage, Plausibility(coverage)
-        self._risk_shape = (
-            check_number("risk_alpha", risk_alpha, -math.inf),
-            check_number("risk_beta", risk_beta, -math.inf),
-        )
+        self.risk_alpha = check_number("risk_alpha", risk_alpha, -math.inf)
+        self.risk_beta = check_number("risk_beta", risk_beta, -math.inf)
         self.threshold = check_number("threshold", threshold, 0, 1, "[]")
         self.risk_weight = check_number("risk_weight", risk_weight, 0, 1, "[]")
         self.distance_weight = check_number("distance_weight", distance_weight, 0, 1, "[]")
@@ -99,11 +100,22 @@ class DirectionalCovariance:
             worst = self.solver(lambda obs: judge(prediction.posterior(obs)), region, region.center).observation
         # Holding the optimum fixed in the ball gives the exact gradient of the optimal value.
         both = torch.stack([region.center, region.from_ball(region.to_ball(worst).detach())])
-        calm, harmed = as_harm(judge(prediction.posterior(both))).value
+        beliefs = prediction.posterior(both)
+        calm, harmed = as_harm(judge(beliefs)).value
 
-        risk = self.risk or GradientRisk(
-            lambda mean: as_harm(judge(Belief(mean, calm_belief.cov))).value, *self._risk_shape
-        )
-        prior = self.risk_weight * risk(prediction.belief) + (1 - self.risk_weight) * self.coverage
+        if self.risk is None:
+            mean_slope = ratio(harmed - calm, (beliefs.mean[1] - beliefs.mean[0]).norm(dim=-1))
+            risk = torch.sigmoid(self.risk_alpha + self.risk_beta * self._sensitivity(judge, calm_belief, mean_slope))
+        else:
+            risk = self.risk(prediction.belief)
+        prior = self.risk_weight * risk + (1 - self.risk_weight) * self.coverage
         inflation = self.strength * torch.linalg.eigvalsh(prediction.noise_cov)[..., -1]
         return _Outlook(judge, calm, harmed - calm, prior, self.distance_scale or region.radius_sq, inflation)
+
+    def _sensitivity(self, judge: Judge, calm: Belief, mean_slope: Tensor) -> Tensor:
+        """‖∇g‖ at the predicted mean, or its stand-in."""
+        if hasattr(self.objective, "protected"):
+            return steepness(self.objective.protected(calm), calm.mean)
+        if isinstance(self.objective, StateShift):
+            return mean_slope
+        return steepness(lambda mean: as_harm(judge(Belief(mean, calm.cov))).value, calm.mean).maximum(mean_slope)

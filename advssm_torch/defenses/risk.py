@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.objectives.base import sampler
-from advssm_torch.ssm.autodiff import value_and_gradient
+from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import ratio
@@ -42,12 +42,11 @@ class ThresholdRisk:
 
 
 class GradientRisk:
-    """σ(`alpha` + `beta` ‖∇g‖) at the predicted mean, for a scalar g."""
+    """σ(`alpha` + `beta` ‖∇g‖) at the predicted mean. For a vector g, the norm is that of all slopes together."""
 
     def __init__(self, g: Callable[[Tensor], Tensor], alpha: float = 0.0, beta: float = 1.0) -> None:
         self.g = g
         self.alpha, self.beta = check_number("alpha", alpha, -math.inf), check_number("beta", beta, -math.inf)
 
     def __call__(self, predicted: Belief) -> Tensor:
-        gradient = value_and_gradient(self.g, predicted.mean, "g")[1]
-        return torch.sigmoid(self.alpha + self.beta * gradient.norm(dim=-1))
+        return torch.sigmoid(self.alpha + self.beta * steepness(self.g, predicted.mean))

@@ -18,6 +18,9 @@ class Objective(Protocol):
 
     The attacker's reference is the clean posterior, and the defender's is the prediction. Candidates may have more
     leading axes than the reference. The first call does, once, whatever does not depend on them.
+
+    An objective that is built on a function g of the state may also have a method `protected(reference)` that returns
+    g, for the gradient expert of `DirectionalCovariance`.
     """
 
     def __call__(self, reference: Belief, /) -> Judge: ...

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.objectives.base import Judge, sampler
-from advssm_torch.solvers.problem import Harm
+from advssm_torch.solvers.problem import Harm, as_harm
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import diagonal, matvec
@@ -72,6 +72,11 @@ class WorstAction:
 
         return judge
 
+    def protected(self, reference: Belief) -> OfState:
+        """The return of a greedy action is a step function of the estimate, so the margin stands in for it."""
+        judge = self(reference)
+        return lambda state: as_harm(judge(Belief(state, reference.cov))).value
+
 
 class LostReturn:
     """For a continuous policy: −E Q(m, a), with m the honest mean, a ~ π(· | s) and s drawn from the candidate.
@@ -97,19 +102,21 @@ class LostReturn:
         self._noise = FixedNoise(generator)
 
     def __call__(self, reference: Belief) -> Judge:
-        size = reference.mean.shape[-1]
+        draw = sampler(reference, lambda mean: self._draws(mean)[..., : mean.shape[-1]])
+        return lambda candidate: -self._value(reference, draw(candidate))
 
-        def noise(mean: Tensor) -> Tensor:
-            return self._noise(self.samples, mean, size + self.policy_samples * self.action_dim)
+    def protected(self, reference: Belief) -> OfState:
+        """The paper's g_RL: the value, at the honest mean, of acting on a state."""
+        return lambda state: self._value(reference, state.expand(self.samples, *state.shape))
 
-        draw = sampler(reference, lambda mean: noise(mean)[..., :size])
+    def _draws(self, like: Tensor) -> Tensor:
+        """The noise of each sample's state, followed by that of its actions."""
+        return self._noise(self.samples, like, like.shape[-1] + self.policy_samples * self.action_dim)
 
-        def judge(candidate: Belief) -> Tensor:
-            jitter = noise(candidate.mean)[..., size:].unflatten(-1, (self.policy_samples, -1)).movedim(-2, 0)
-            actions = self.policy(draw(candidate), jitter)
-            return -self.action_value(reference.mean.expand(*actions.shape[:-1], -1), actions).mean((0, 1))
-
-        return judge
+    def _value(self, reference: Belief, states: Tensor) -> Tensor:
+        jitter = self._draws(states[0])[..., states.shape[-1] :].unflatten(-1, (self.policy_samples, -1))
+        actions = self.policy(states, jitter.movedim(-2, 0))
+        return self.action_value(reference.mean.expand(*actions.shape[:-1], -1), actions).mean((0, 1))
 
 
 def substitution_error_bound(cov: Tensor, curvature: float) -> Tensor:

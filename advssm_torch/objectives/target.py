@@ -67,6 +67,9 @@ class TargetFunction:
         """E[g(s)], as (...) or (..., m)."""
         return self._estimator(belief)(belief)
 
+    def protected(self, reference: Belief) -> Callable[[Tensor], Tensor]:
+        return self.g
+
     def __call__(self, reference: Belief) -> Judge:
         estimate = self._estimator(reference)
         honest = estimate(reference)

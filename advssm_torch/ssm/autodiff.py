@@ -61,5 +61,13 @@ def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, rows: int, nam
     return value, slope.movedim(0, -2)
 
 
+def steepness(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """(...): the length of a scalar function's gradient, or the Frobenius norm of a vector function's Jacobian."""
+    value, gradient = value_and_gradient(function, point, "g")
+    if value.dim() < point.dim():
+        return gradient.norm(dim=-1)
+    return jacobian(function, point, value.shape[-1], "g")[1].flatten(-2).norm(dim=-1)
+
+
 def _differ(copies: Tensor) -> bool:
     return bool((copies - copies[0]).abs().amax() > 1e-4 * copies.abs().amax())
