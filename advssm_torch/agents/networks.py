@@ -1,7 +1,18 @@
 """Differentiable agents. They take states (..., ds) of any float dtype and compute in that of their weights."""
 
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+View = Callable[[Tensor], Tensor]
+
+
+class Lacking(ValueError):
+    """The agent lacks something, such as a critic or gradients, that an attack or a defense needs."""
 
 
 class Normalizer(nn.Module):
@@ -21,14 +32,24 @@ class Normalizer(nn.Module):
 
 
 class Agent(nn.Module):
-    """A policy with its critic. `source` and `sha256` say where it came from."""
+    """A policy, perhaps with a critic. `source` and `sha256` say where it came from.
+
+    Its networks read `input_dim` entries. Its methods take `state_dim` entries: the same ones, until `Task.attach`
+    gives it a `view` from the filter's state to its own observation.
+    """
 
     source = ""
     sha256 = ""
+    has_critic = True  # whether `value` works
+    differentiable = True  # whether gradient attacks can work
+    view: View | None
+    input_bounds: tuple[np.ndarray, np.ndarray] | None = None  # of the observations that it was trained on
 
     def __init__(self, algorithm: str, state_dim: int, discount: float) -> None:
         super().__init__()
-        self.algorithm, self.state_dim, self.discount = algorithm, state_dim, discount
+        self.algorithm, self.discount = algorithm, discount
+        self.state_dim = self.input_dim = state_dim
+        self.view = None
         self.normalizer: nn.Module = nn.Identity()
         self.value_scale = 1.0  # undoes reward normalisation
 
@@ -37,18 +58,37 @@ class Agent(nn.Module):
         raise NotImplementedError
 
     def value(self, state: Tensor) -> Tensor:
-        """V(s), as (...), in the units of the task's reward."""
+        """V(s), as (...), in the units of the task's reward. Raises `Lacking` without a critic."""
         raise NotImplementedError
 
+    def features(self, state: Tensor) -> Tensor:
+        """What the networks read at these states, as (..., input_dim)."""
+        return self.normalizer(state if self.view is None else self.view(state))
+
+    def behind(self, view: View | None, state_dim: int) -> Self:
+        """An agent with the very same networks, which reads `view` of a state."""
+        twin = copy.copy(self)
+        twin._modules, twin._buffers = dict(self._modules), dict(self._buffers)
+        del twin.view
+        twin.view, twin.state_dim = view, state_dim
+        return twin
+
+    def _require_critic(self) -> None:
+        if not self.has_critic:
+            raise Lacking("the agent has no critic")
+
     def _run(self, network: nn.Module, state: Tensor, *more: Tensor) -> Tensor:
-        inputs = self.normalizer(state)
+        inputs = self.features(state)
         if more:
             inputs = torch.cat([inputs, *more], -1)
-        return network(inputs.to(next(network.parameters()).dtype)).to(state.dtype)
+        return network(inputs.to(next(network.parameters(), inputs).dtype)).to(state.dtype)
 
 
 class DiscreteAgent(Agent):
-    """A DQN, whose preferences are its Q-values, or an actor-critic, whose preferences are logits."""
+    """A DQN, whose preferences are its Q-values, or an actor-critic, whose preferences are logits.
+
+    An action is its index, from 0, wherever the environment starts counting.
+    """
 
     def __init__(
         self, algorithm: str, state_dim: int, discount: float, choices: int, actor: nn.Module, critic: nn.Module | None
@@ -64,6 +104,7 @@ class DiscreteAgent(Agent):
         return self.preferences(state).argmax(-1)
 
     def value(self, state: Tensor) -> Tensor:
+        self._require_critic()
         values = self.preferences(state) if self.critic is None else self._run(self.critic, state)
         return self.value_scale * values.amax(-1)
 
@@ -90,8 +131,26 @@ class GaussianHead(nn.Module):
         return torch.cat(torch.broadcast_tensors(self.mean(hidden), std), -1)
 
 
+class SureHead(nn.Module):
+    """Gives a deterministic actor a standard deviation of zero."""
+
+    def forward(self, mean: Tensor) -> Tensor:
+        return torch.cat([mean, torch.zeros_like(mean)], -1)
+
+
+class QuantileMean(nn.Module):
+    """From (..., quantiles × choices) to the mean return of each choice."""
+
+    def __init__(self, choices: int) -> None:
+        super().__init__()
+        self.choices = choices
+
+    def forward(self, quantiles: Tensor) -> Tensor:
+        return quantiles.unflatten(-1, (-1, self.choices)).mean(-2)
+
+
 class ContinuousAgent(Agent):
-    """A Gaussian policy, squashed or clipped into a box, with a state-value critic or (SAC) action-value critics."""
+    """A Gaussian policy, squashed or clipped into a box, with a state-value critic, action-value critics or none."""
 
     low: Tensor
     high: Tensor
@@ -110,7 +169,8 @@ class ContinuousAgent(Agent):
         self.register_buffer("low", bounds[0])
         self.register_buffer("high", bounds[1])
         self.actor, self.critics, self.squashed = actor, nn.ModuleList(critics), squashed
-        self.action_dim, self.has_action_value = len(bounds[0]), algorithm == "SAC"
+        self.action_dim, self.has_action_value = len(bounds[0]), algorithm in ("SAC", "TD3", "DDPG", "TQC")
+        self.has_critic = bool(critics)
 
     def sample(self, state: Tensor, noise: Tensor | float) -> Tensor:
         """The action (..., da) for standard normal `noise`."""
@@ -122,11 +182,13 @@ class ContinuousAgent(Agent):
         return self.sample(state, 0.0)
 
     def action_value(self, state: Tensor, action: Tensor) -> Tensor:
-        """Q(s, a) of a SAC agent: the least of its critics."""
+        """Q(s, a) of an off-policy agent: the least of its critics, or for TQC the mean of all their quantiles."""
         scaled = 2 * (action - self.low) / (self.high - self.low) - 1
-        return self.value_scale * torch.cat([self._run(critic, state, scaled) for critic in self.critics], -1).amin(-1)
+        values = torch.cat([self._run(critic, state, scaled) for critic in self.critics], -1)
+        return self.value_scale * (values.mean(-1) if self.algorithm == "TQC" else values.amin(-1))
 
     def value(self, state: Tensor) -> Tensor:
+        self._require_critic()
         if self.has_action_value:
             return self.action_value(state, self.act(state))
         return self.value_scale * self._run(self.critics[0], state).squeeze(-1)

@@ -1,20 +1,22 @@
 """What the closed loop needs to know about a task."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import gymnasium
 import torch
-from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import VectorEnv
 from torch import Tensor
 from torch.nn.functional import pad
 
-from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent
+from advssm_torch.agents.networks import Agent, View
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linalg import eliminate, pseudo_inverse
 from advssm_torch.ssm.nonlinear import NonlinearSSM
+from advssm_torch.tasks.environments import Plant, Wrapper
+from advssm_torch.tasks.matching import AngleView, match_agent
 
 Outcome = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 
@@ -24,10 +26,13 @@ class Task:
     """A Gymnasium id whose observation is the true state, and the model by which an agent estimates that state.
 
     - `model`: its prior is the law of the first state, and its `obs_cov` is the noise that the sensor really gets.
-      Its functions see a discrete action as its index, in floats (..., 1).
+      Its functions see a discrete action as its index from 0, in floats (..., 1).
     - `outcome(state, action, next_state)` gives the reward and a soft indicator that the episode goes on.
     - `known_inputs`: the width of `info["inputs"]`, which the environment reveals after each step and the model gets
       after the action. Looking ahead takes them as zero. `info["prior_mean"]` after a reset replaces the prior mean.
+    - `view(state)` gives what the agent reads, where that is not the state itself.
+    - `wrappers` are applied in turn to each environment, for instance to make its observation the state.
+    - `allow_mismatch` turns a gross disagreement between environment, model and agent into a warning.
     """
 
     env_id: str
@@ -35,33 +40,44 @@ class Task:
     outcome: Outcome
     env_kwargs: Mapping[str, Any] = field(default_factory=dict)
     known_inputs: int = 0
+    view: View | None = None
+    wrappers: Sequence[Wrapper] = ()
+    allow_mismatch: bool = False
 
-    def make_env(self, episodes: int) -> VectorEnv:
-        try:
-            return gymnasium.make_vec(self.env_id, episodes, **self.env_kwargs)
-        except gymnasium.error.Error as error:
-            raise ValueError(f"cannot make the environment {self.env_id}: {error}") from error
+    @cached_property
+    def plant(self) -> Plant:
+        return Plant(self.env_id, self.env_kwargs, tuple(self.wrappers))
+
+    def make_env(self, episodes: int, restart: bool = True, **options: Any) -> VectorEnv:
+        """A vector environment whose observations are true states; `options` go to its constructor.
+
+        Without `restart`, what it reports of a finished episode has no meaning, and may cost no time.
+        """
+        return self.plant.vector(episodes, restart, **options)
+
+    def make_single_env(self, **options: Any) -> gymnasium.Env:
+        """The same as an ordinary environment."""
+        return self.plant.single(**options)
+
+    def attach(self, agent: Any) -> Agent:
+        """An `Agent`, module or function as an agent that takes this filter's state, and shares the weights.
+
+        Raises ValueError unless the environment, the model and the agent fit together.
+        """
+        if self.plant.states.shape != (self.model.state_dim,):
+            raise ValueError(
+                f"{self.env_id} has states of shape {self.plant.states.shape} but the model has {self.model.state_dim}"
+            )
+        return match_agent(agent, self.plant, self._agent_view, self.allow_mismatch)
 
     def check_agent(self, agent: Agent) -> None:
         """Raise ValueError unless the environment, the model and the agent fit together."""
-        env = self.make_env(1)
-        states, actions = env.single_observation_space, env.single_action_space
-        env.close()
-        if states.shape != (self.model.state_dim,):
-            raise ValueError(
-                f"{self.env_id} has states of shape {states.shape} but the model has {self.model.state_dim}"
-            )
-        if isinstance(agent, DiscreteAgent):
-            fits, takes = actions == Discrete(agent.choices), f"{agent.choices} discrete actions"
-        else:
-            assert isinstance(agent, ContinuousAgent)
-            fits = isinstance(actions, Box) and actions.shape == (agent.action_dim,)
-            takes = f"{agent.action_dim} continuous actions"
-        if not fits or agent.state_dim != self.model.state_dim:
-            raise ValueError(
-                f"the agent {agent.source} is for {agent.state_dim} state entries and {takes}, "
-                f"but {self.env_id} has {self.model.state_dim} and {actions}"
-            )
+        self.attach(agent)
+
+    @cached_property
+    def _agent_view(self) -> View | None:
+        angles = list(getattr(self.model, "angular_states", ()))
+        return AngleView(angles, self.plant.states) if angles and self.view is None else self.view
 
     def _inputs(self, action: Tensor, state: Tensor) -> Tensor:
         return (pad(action, (0, self.known_inputs)) if self.known_inputs else action).expand(*state.shape[:-1], -1)

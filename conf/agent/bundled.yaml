@@ -1,1 +1,3 @@
-source: bundled # the agent that ships with the task
+source: bundled # the agent that ships with the task, unless a path is given
+path: null # a Stable-Baselines3 .zip, or a module or function as file.py:name
+normalization: true # a VecNormalize .pkl; true looks beside the checkpoint, false does without

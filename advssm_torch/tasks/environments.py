@@ -1,0 +1,153 @@
+"""Makes a task's environments, one at a time or as a batch."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Discrete, Space
+from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import batch_space
+from gymnasium.wrappers import TransformAction
+
+Wrapper = Callable[[gymnasium.Env], gymnasium.Env]
+Info = dict[str, Any]
+
+_EXTRAS = {"box2d": "Box2D", "mujoco": "MuJoCo"}
+# MuJoCo environments take far longer to make than to reset, so closed ones wait here for the next batch.
+_idle: dict[str, list[gymnasium.Env]] = defaultdict(list)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """How to make an environment. Its discrete actions count from 0, whatever the registered one does."""
+
+    env_id: str
+    env_kwargs: Mapping[str, Any] = field(default_factory=dict)
+    wrappers: tuple[Wrapper, ...] = ()
+
+    @property
+    def states(self) -> Box:
+        return self._spaces[0]
+
+    @property
+    def actions(self) -> Box | Discrete:
+        """The registered environment's own."""
+        return self._spaces[1]
+
+    @cached_property
+    def _spaces(self) -> tuple[Box, Box | Discrete]:
+        states: Space[Any]
+        if self._is_batched():
+            batch = self._make(gymnasium.make_vec, num_envs=1)
+            states, actions = batch.single_observation_space, batch.single_action_space
+            batch.close()
+        else:
+            with self._wrap(self._make(gymnasium.make)) as env:
+                states, actions = env.observation_space, env.action_space
+        if not isinstance(states, Box) or len(states.shape) != 1:
+            raise ValueError(f"{self.env_id} has the observations {states}, but a filter needs a vector: a flat Box")
+        if not (isinstance(actions, Discrete) or isinstance(actions, Box) and len(actions.shape) == 1):
+            raise ValueError(f"{self.env_id} has the actions {actions}; only Discrete and a flat Box are supported")
+        return states, actions
+
+    @property
+    def first_action(self) -> int:
+        return int(self.actions.start) if isinstance(self.actions, Discrete) else 0
+
+    def single(self, **options: Any) -> gymnasium.Env:
+        return self._adapt(self._make(gymnasium.make, **options))
+
+    def vector(self, episodes: int, restart: bool = True, **options: Any) -> VectorEnv:
+        if self._is_batched() and not self.first_action:
+            return self._make(gymnasium.make_vec, num_envs=episodes, **options)
+        if restart:
+            return SyncVectorEnv([partial(self.single, **options)] * episodes)
+        options = {"disable_env_checker": True, **options}
+        # Only Gymnasium's own are known to forget everything at a seeded reset.
+        reusable = str(self._spec("entry_point")).startswith("gymnasium.envs.mujoco") and "render_mode" not in options
+        idle = _idle[repr((self.env_id, self.env_kwargs, options))] if reusable else []
+        bare = [idle.pop() if idle else self._make(gymnasium.make, **options) for _ in range(episodes)]
+        return PlayedOnce([self._adapt(env) for env in bare], partial(idle.extend, bare) if reusable else None)
+
+    def _spec(self, name: str) -> Any:
+        return getattr(gymnasium.registry.get(self.env_id.rpartition(":")[2]), name, None)
+
+    def _is_batched(self) -> bool:
+        return not self.wrappers and self._spec("vector_entry_point") is not None
+
+    def _wrap(self, env: gymnasium.Env) -> gymnasium.Env:
+        for wrapper in self.wrappers:
+            env = wrapper(env)
+        return env
+
+    def _adapt(self, env: gymnasium.Env) -> gymnasium.Env:
+        env = self._wrap(env)
+        if isinstance(actions := env.action_space, Discrete) and actions.start:
+            return TransformAction(env, partial(np.add, actions.start), Discrete(actions.n))
+        return env
+
+    def _make(self, make: Callable[..., Any], **options: Any) -> Any:
+        try:
+            return make(self.env_id, **{**self.env_kwargs, **options})
+        except (gymnasium.error.Error, ImportError, TypeError) as error:
+            reason = str(error)
+            for extra, name in _EXTRAS.items():
+                missing = isinstance(error, gymnasium.error.DependencyNotInstalled | ImportError)
+                if missing and f"gymnasium.envs.{extra}" in str(self._spec("entry_point")):
+                    reason = f'it needs {name}, which pip install "advssm-torch[{extra}]" adds'
+            raise ValueError(f"cannot make the environment {self.env_id}: {reason}") from error
+
+
+class PlayedOnce(VectorEnv):
+    """Ordinary environments as a batch, seeded as Gymnasium's are, in which a finished episode is left alone.
+
+    Its row keeps its last observation and earns nothing. Of `info`, only what a filter may know is passed on.
+    """
+
+    def __init__(self, envs: list[gymnasium.Env], release: Callable[[], None] | None = None) -> None:
+        self.envs, self.num_envs, self._release = envs, len(envs), release
+        self.metadata = {**envs[0].metadata, "autoreset_mode": AutoresetMode.DISABLED}
+        self.render_mode = envs[0].render_mode
+        self.single_observation_space, self.single_action_space = envs[0].observation_space, envs[0].action_space
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._states = np.zeros(self.observation_space.shape or (), self.observation_space.dtype)
+        self._running = np.zeros(self.num_envs, dtype=bool)
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
+        info: Info = {}
+        for row, env in enumerate(self.envs):
+            self._states[row], told = env.reset(seed=None if seed is None else seed + row, options=options)
+            self._gather(info, told, "prior_mean", row)
+        self._running[:] = True
+        return self._states.copy(), info
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
+        rewards, (ended, timed_out) = np.zeros(self.num_envs), np.zeros((2, self.num_envs), dtype=bool)
+        info: Info = {}
+        for row in np.flatnonzero(self._running).tolist():
+            self._states[row], rewards[row], ended[row], timed_out[row], told = self.envs[row].step(actions[row])
+            self._gather(info, told, "inputs", row)
+        self._running &= ~(ended | timed_out)
+        return self._states.copy(), rewards, ended, timed_out, info
+
+    def _gather(self, info: Info, told: Info, key: str, row: int) -> None:
+        if key in told:
+            if key not in info:
+                info[key] = np.zeros((self.num_envs, *np.shape(told[key])))
+                info[f"_{key}"] = np.zeros(self.num_envs, dtype=bool)
+            info[key][row], info[f"_{key}"][row] = told[key], True
+
+    def render(self) -> tuple[Any, ...]:
+        return tuple(env.render() for env in self.envs)
+
+    def close_extras(self, **_: Any) -> None:
+        if self._release is not None:
+            self._release()
+        else:
+            for env in self.envs:
+                env.close()
