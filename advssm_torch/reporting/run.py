@@ -9,15 +9,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 from matplotlib.figure import Figure
-from rich import box
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-from rich.table import Table
-from rich.text import Text
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from advssm_torch.reporting.files import atomic, read_table, write_table, write_text
+from advssm_torch.reporting.terminal import progress, sentence_lines, table_lines, tolerate_narrow_encodings
 
 FORMAT_VERSION = 1
 _PACKAGES = ("advssm-torch", "torch", "numpy", "gymnasium", "stable-baselines3", "hydra-core", "huggingface_hub")
@@ -31,6 +27,7 @@ class Run:
     """Everything is written as soon as it is known, so an interrupted run keeps what it had finished."""
 
     def __init__(self, folder: Path, facts: Mapping[str, Any], hyperparameters: Mapping[str, str | float]) -> None:
+        tolerate_narrow_encodings()
         self.folder = folder
         self.record: dict[str, Any] = {}
         packages = {name: version(name) for name in _PACKAGES}
@@ -57,34 +54,33 @@ class Run:
                 for step, value in enumerate(group[name]):
                     self.board.add_scalar("/".join([name, *map(str, keys)]), value, step)
 
-    def show(self, title: str, table: pd.DataFrame) -> None:
-        """Print a table, and log it as text."""
-        cells = table.head(_SHOWN_ROWS).map(_format)
-        shown = Table(title=Text(title), box=box.SIMPLE_HEAD, title_justify="left", pad_edge=False)
-        for name in cells:
-            shown.add_column(Text(str(name)), no_wrap=True)
-        for row in cells.itertuples(index=False):
-            shown.add_row(*map(Text, row))
-        Console(width=10_000).print(shown, crop=False)  # never cut a number short to fit the terminal
-        self.board.add_text(title, f"<pre>{html.escape(cells.to_string(index=False))}</pre>")
+    def show(self, title: str, table: pd.DataFrame, labels: int = 1) -> None:
+        """Print a table, and log it as text. The first `labels` columns say what a row is."""
+        self._tell(title, table_lines(table.head(_SHOWN_ROWS), labels))
+
+    def say(self, title: str, sentences: Sequence[str]) -> None:
+        """Print some plain sentences, and keep them in run.json and TensorBoard."""
+        self.note(said={**self.record.get("said", {}), title: list(sentences)})
+        self._tell(title, sentence_lines(sentences))
+
+    def _tell(self, title: str, lines: Sequence[str]) -> None:
+        text = "\n".join(lines)
+        print(f"\n{title}\n{text}", flush=True)
+        self.board.add_text(title, f"<pre>{html.escape(text)}</pre>")
 
     def track(self, items: Sequence[T], description: str) -> Iterator[T]:
         """Iterate under a progress bar."""
-        columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-        with Progress(*columns, console=Console(stderr=True)) as progress:
-            yield from progress.track(items, description=description)
+        done = 0
+        with progress(description, lambda: done / len(items)):
+            for item in items:
+                yield item
+                done += 1
 
     def close(self, status: str) -> None:
         self.note(status=status)
         if status == "finished":
             self.board._get_file_writer().add_summary(self._end)
         self.board.close()
-
-
-def _format(cell: Any) -> str:
-    if isinstance(cell, float):
-        return "" if cell != cell else f"{cell:.0f}" if 1e4 <= abs(cell) < 1e12 else f"{cell:.4g}"
-    return "" if cell is None else str(cell)
 
 
 def open_run(folder: Path) -> tuple[dict[str, Any], Tables]:
