@@ -13,7 +13,8 @@ from torch import Tensor
 
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_number
 
-_CANDIDATES, _ROUNDS = 16, 3  # of the search for a threshold, which ends within 1/4000 of the scores' range
+_CANDIDATES, _MOST_ROUNDS, _PRECISION = 16, 10, 1e-3  # of the search for a threshold
+_LONG = 2000  # steps, from which compiling the loop pays
 
 
 class Detection(NamedTuple):
@@ -41,9 +42,13 @@ class Detector:
         """Take in one step's `prediction.whiten(obs)` (..., do), and the `memory` of the step before."""
         return self._step(whitened, memory, self._threshold())
 
-    def __call__(self, whitened: TensorLike) -> Detection:
-        """Watch whole series of whitened innovations (..., T, do)."""
-        return self._watch(_read(whitened), self._threshold())
+    def __call__(self, whitened: TensorLike, memory: Tensor | None = None) -> Detection:
+        """Watch whole series of whitened innovations (..., T, do), going on from `memory` if it is given."""
+        series = _read(whitened)
+        size = self.memory_size(series.shape[-1])
+        if memory is not None and memory.shape[-1:] != (size,):
+            raise ValueError(f"memory has shape {tuple(memory.shape)}; pass it as (..., {size})")
+        return self._watch(series, self._threshold(), memory)
 
     @torch.no_grad()
     def calibrated(self, honest: TensorLike, mean_time: float) -> Self:
@@ -57,12 +62,12 @@ class Detector:
             raise ValueError(f"{steps} honest steps cannot show a mean time of {mean_time:g}; give more, or lower it")
         scores = self._watch(whitened, math.inf).score
         low, high = float(scores.min()), float(scores.max())
-        for _ in range(_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             grid = torch.linspace(low, high, _CANDIDATES + 1, dtype=whitened.dtype, device=whitened.device)
-            trials = whitened.expand(len(grid), *whitened.shape)
-            alarms = self._watch(trials, grid.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm.flatten(1).sum(1)
-            first_quiet = int((alarms <= steps / mean_time).int().argmax())
+            first_quiet = int((self._count_alarms(whitened, grid) <= steps / mean_time).int().argmax())
             low, high = float(grid[max(0, first_quiet - 1)]), float(grid[first_quiet])
+            if high - low <= _PRECISION * abs(high):
+                break
         result = copy.copy(self)
         result.threshold = high
         return result
@@ -81,8 +86,36 @@ class Detector:
         alarm = (score > threshold) & seen
         return Detection(alarm, score * seen, torch.where(seen[..., None], following * ~alarm[..., None], memory))
 
-    def _watch(self, whitened: Tensor, threshold: Tensor | float) -> Detection:
-        alarms, scores, memory = [], [], None
+    def _count_alarms(self, whitened: Tensor, thresholds: Tensor) -> Tensor:
+        if self._compiles(whitened):
+            return torch.stack([self._watch(whitened, each).alarm.sum() for each in thresholds.tolist()])
+        trials = whitened.expand(len(thresholds), *whitened.shape)
+        return self._watch(trials, thresholds.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm.flatten(1).sum(1)
+
+    def _compiles(self, whitened: Tensor) -> bool:
+        plain = whitened.is_cpu and whitened.dtype == torch.float64 and not whitened.requires_grad
+        return plain and whitened.shape[-2] >= _LONG and type(self) in _COMPILED
+
+    def _watch_compiled(self, whitened: Tensor, threshold: float, memory: Tensor | None) -> Detection:
+        from advssm_torch.defenses.detector_kernel import watch  # numba is slow to import
+
+        memory = whitened.new_zeros(self.memory_size(whitened.shape[-1])) if memory is None else memory
+        batch = torch.broadcast_shapes(whitened.shape[:-2], memory.shape[:-1])
+        series = whitened.expand(*batch, -1, -1).reshape(-1, *whitened.shape[-2:]).contiguous()
+        carried = memory.double().expand(*batch, -1).reshape(len(series), -1).contiguous().clone()
+        alarm, score = series.new_empty(series.shape[:2], dtype=torch.bool), series.new_empty(series.shape[:2])
+        kind, parameter = _COMPILED[type(self)]
+        arrays = (part.numpy() for part in (series, carried, alarm, score))
+        watch(kind, float(getattr(self, parameter)), threshold, *arrays)
+        return Detection(*(part.reshape(*batch, -1) for part in (alarm, score, carried)))
+
+    def _watch(self, whitened: Tensor, threshold: Tensor | float, memory: Tensor | None = None) -> Detection:
+        if self._compiles(whitened) and not (memory is not None and memory.requires_grad):
+            return self._watch_compiled(whitened, float(threshold), memory)
+        if memory is not None:
+            batch = torch.broadcast_shapes(whitened.shape[:-2], memory.shape[:-1])
+            whitened, memory = whitened.expand(*batch, -1, -1), memory.to(whitened.dtype).expand(*batch, -1)
+        alarms, scores = [], []
         for step in whitened.unbind(-2):
             alarm, score, memory = self._step(step, memory, threshold)
             alarms.append(alarm)
@@ -151,3 +184,7 @@ class MEWMA(Detector):
     def _advance(self, whitened: Tensor, observed: Tensor, memory: Tensor) -> tuple[Tensor, Tensor]:
         average = torch.where(observed, torch.lerp(memory, whitened, self.rate), memory)
         return average.square().sum(-1) * (2 - self.rate) / self.rate, average
+
+
+# Each one's number in the kernel, and its parameter. A subclass may score in its own way, so it takes the plain loop.
+_COMPILED: dict[type, tuple[int, str]] = {WindowedChiSquare: (0, "window"), CUSUM: (1, "slack"), MEWMA: (2, "rate")}
