@@ -6,6 +6,7 @@ The public surface is this `__all__` and that of `advssm_torch.rl`. Everything e
 from advssm_torch.attacks.knowledge import ModelSet
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.attacks.state import StateAttack
+from advssm_torch.attacks.sustained import SustainedAttack
 from advssm_torch.attacks.target import RewardPoisoning, TargetAttack
 from advssm_torch.defenses.clipping import DirectionalClip, Huber
 from advssm_torch.defenses.detectors import CUSUM, MEWMA, WindowedChiSquare
@@ -15,7 +16,14 @@ from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
 from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
 from advssm_torch.filters.affine import affine_coefficients
 from advssm_torch.filters.influence import leave_one_out
-from advssm_torch.filters.layers import ExtendedKalmanFilter, ExtendedRTSSmoother, KalmanFilter, RTSSmoother
+from advssm_torch.filters.layers import (
+    ExtendedKalmanFilter,
+    ExtendedRTSSmoother,
+    KalmanFilter,
+    RTSSmoother,
+    UnscentedKalmanFilter,
+    UnscentedRTSSmoother,
+)
 from advssm_torch.filters.rules import Update, kalman_update
 from advssm_torch.objectives.base import StateShift
 from advssm_torch.objectives.returns import substitution_error_bound
@@ -55,10 +63,13 @@ __all__ = [
     "Search",
     "StateAttack",
     "StateShift",
+    "SustainedAttack",
     "TargetAttack",
     "TargetFunction",
     "ThresholdRisk",
     "TimeVarying",
+    "UnscentedKalmanFilter",
+    "UnscentedRTSSmoother",
     "Update",
     "WindowedChiSquare",
     "WoLFIMQ",

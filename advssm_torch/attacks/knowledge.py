@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.filters.influence import Exposure, expose_steps, is_single, read_times
+from advssm_torch.filters.influence import Exposure, expose_steps, is_single, read_times, side_by_side_angles
 from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import matvec, pseudo_inverse, root
-from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import StateSpaceModel
 
 
 class ModelSet(nn.Module):
@@ -23,12 +23,12 @@ class ModelSet(nn.Module):
 
     weights: Tensor
 
-    def __init__(self, models: Sequence[LinearGaussianSSM], weights: TensorLike | None = None) -> None:
+    def __init__(self, models: Sequence[StateSpaceModel], weights: TensorLike | None = None) -> None:
         super().__init__()
-        if not models or not all(isinstance(model, LinearGaussianSSM) for model in models):
-            raise ValueError("model must be a LinearGaussianSSM, or a ModelSet of at least one")
-        if len({(model.state_dim, model.obs_dim) for model in models}) > 1:
-            raise ValueError("models must agree on the sizes of the state and the observation")
+        if not models or not all(isinstance(model, StateSpaceModel) for model in models):
+            raise ValueError("model must be a LinearGaussianSSM, a NonlinearSSM, or a ModelSet of at least one")
+        if len({(model.state_dim, model.obs_dim, model.angular_obs) for model in models}) > 1:
+            raise ValueError("models must agree on the sizes of the state and the observation, and on its angles")
         common_batch({f"models[{i}]": model.batch_shape for i, model in enumerate(models)})
         shares = as_tensor(
             "weights", [1] * len(models) if weights is None else weights, torch.float64, models[0].device
@@ -81,13 +81,13 @@ class Opening(NamedTuple):
 class OfflineAttack(nn.Module):
     """What the attacks on a recorded series share: a model or a `ModelSet`, and a level of plausibility."""
 
-    def __init__(self, model: LinearGaussianSSM | ModelSet, level: Plausibility, skip_empty: bool) -> None:
+    def __init__(self, model: StateSpaceModel | ModelSet, level: Plausibility, skip_empty: bool) -> None:
         super().__init__()
         self.candidates = model if isinstance(model, ModelSet) else ModelSet([model])
         self.level, self.skip_empty = level, skip_empty
 
     def open(self, obs: TensorLike, actions: TensorLike | None, t: int | Sequence[int] | None) -> Opening:
-        models = [model for model in self.candidates.models if isinstance(model, LinearGaussianSSM)]
+        models = [model for model in self.candidates.models if isinstance(model, StateSpaceModel)]
         data = [read_series(model, obs, actions) for model in models]
         steps = None if t is None else read_times(t, data[0])
         exposures = [expose_steps(model, series, steps) for model, series in zip(models, data, strict=True)]
@@ -95,6 +95,7 @@ class OfflineAttack(nn.Module):
         original = data[0].obs if steps is None else data[0].obs[..., steps[0] if single else steps, :]
         weights = self.candidates.weights.double()
         region, feasible = self._region(exposures, weights)
+        region.angles = side_by_side_angles(models[0], len(steps or [0]))
         return Opening(exposures[0].clean, original, region, feasible, weights, exposures, single)
 
     def _region(self, exposures: list[Exposure], weights: Tensor) -> tuple[Ellipsoid, Tensor]:

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
-from advssm_torch.objectives.base import Objective
+from advssm_torch.objectives.base import Objective, judge_by
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solution, Solver
-from advssm_torch.ssm.autodiff import outside_inference_mode
+from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Plausibility
 
@@ -31,7 +32,7 @@ class OnlineAttack:
         self.objective, self.solver = objective, solver or PGD()
         self.level = Plausibility(coverage, min_density, radius_sq)
 
-    @outside_inference_mode
+    @in_plain_mode
     @torch.no_grad()
     def __call__(
         self, prediction: Prediction, obs: TensorLike, rule: UpdateRule = kalman_update, *, state: Tensor | None = None
@@ -40,15 +41,18 @@ class OnlineAttack:
 
         Harm is valued at the clean posterior mean. For evaluation only, `state` puts the true state in its place.
         """
-        clean = as_tensor("obs", obs, prediction.mean.dtype, prediction.mean.device).to(prediction.mean.dtype)
+        clean = as_tensor("obs", obs, prediction.mean.dtype, prediction.mean.device)
+        dtype = torch.promote_types(clean.dtype, prediction.mean.dtype)
+        clean, prediction = clean.to(dtype), prediction.detach().to(dtype)
         if clean.shape[-1:] != prediction.obs_mean.shape[-1:]:
             raise ValueError(f"obs has shape {tuple(clean.shape)}; pass it as (..., {prediction.obs_mean.shape[-1]})")
         check_finite("obs", clean)
-        prediction = prediction.detach()
         if state is not None:
             clean = clean.expand(*common_batch({"obs": clean.shape[:-1], "state": state.shape[:-1]}), -1)
         honest = prediction.posterior(clean)
-        judge = self.objective(honest if state is None else Belief(state, honest.cov))
+        if state is not None:
+            honest = Belief(next_to(state.to(dtype), honest.mean, prediction.angular_states), honest.cov)
+        judge = judge_by(self.objective, honest)
         return self.solver(
             lambda point: judge(apply_rule(rule, prediction, point).belief), self.level.around(prediction), clean
         )

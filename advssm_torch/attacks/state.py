@@ -8,11 +8,12 @@ from torch import Tensor
 
 from advssm_torch.attacks.knowledge import ModelSet, OfflineAttack
 from advssm_torch.solvers.trust_region import maximize_shift
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.layout import join
 from advssm_torch.ssm.linalg import matvec
-from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import StateSpaceModel
 
 
 class StateAttackResult(NamedTuple):
@@ -30,11 +31,12 @@ class StateAttack(OfflineAttack):
 
     Plausibility is judged given all other observations, by exactly one of `coverage`, `min_density` and `radius_sq`.
     An empty region raises ValueError, unless `skip_empty` asks to keep the clean observation there.
+    For a `NonlinearSSM`, the optimum and the shift are those of its linearisation along the clean filter's path.
     """
 
     def __init__(
         self,
-        model: LinearGaussianSSM | ModelSet,
+        model: StateSpaceModel | ModelSet,
         *,
         coverage: float | None = None,
         min_density: float | None = None,
@@ -43,6 +45,7 @@ class StateAttack(OfflineAttack):
     ) -> None:
         super().__init__(model, Plausibility(coverage, min_density, radius_sq), skip_empty)
 
+    @in_plain_mode
     @torch.no_grad()
     def forward(
         self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None

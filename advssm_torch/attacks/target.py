@@ -15,11 +15,11 @@ from advssm_torch.filters.series import read_series
 from advssm_torch.objectives.target import Discrepancy, TargetFunction
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solver, as_harm
-from advssm_torch.ssm.autodiff import outside_inference_mode
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
-from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import StateSpaceModel
 
 
 class TargetAttackResult(NamedTuple):
@@ -40,7 +40,7 @@ class TargetAttack(OfflineAttack):
 
     def __init__(
         self,
-        model: LinearGaussianSSM | ModelSet,
+        model: StateSpaceModel | ModelSet,
         g: Callable[[Tensor], Tensor],
         *,
         target: TensorLike | None = None,
@@ -57,7 +57,7 @@ class TargetAttack(OfflineAttack):
         self.objective = TargetFunction(g, target, discrepancy=discrepancy, samples=samples, generator=generator)
         self.solver = solver or PGD(generator=generator)
 
-    @outside_inference_mode
+    @in_plain_mode
     @torch.no_grad()
     def forward(
         self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None
@@ -98,7 +98,7 @@ class RewardPoisoning(TargetAttack):
 
     def __init__(
         self,
-        model: LinearGaussianSSM | ModelSet,
+        model: StateSpaceModel | ModelSet,
         reward: Callable[[Tensor, Tensor], Tensor],
         *,
         target: TensorLike | None = -math.inf,
@@ -107,7 +107,7 @@ class RewardPoisoning(TargetAttack):
         super().__init__(model, reward, target=target, **options)  # type: ignore[arg-type]
         self.reward = reward
 
-    @outside_inference_mode
+    @in_plain_mode
     @torch.no_grad()
     def forward(
         self, obs: TensorLike, actions: TensorLike | None = None, *, t: int | Sequence[int] | None = None
@@ -121,5 +121,5 @@ class RewardPoisoning(TargetAttack):
         opening = self.open(obs, actions, t)
         taken = opening.per_step(series.actions[..., following, :], 1)
         objective = copy.copy(self.objective)
-        objective.g = lambda state: self.reward(state, taken.expand(*state.shape[:-1], -1))
+        objective.g = lambda state: self.reward(state, taken.expand(*state.shape[:-1], -1).clone())
         return self._solve(opening, objective)

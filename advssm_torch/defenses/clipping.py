@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.rules import Update
-from advssm_torch.objectives.base import Objective, StateShift
+from advssm_torch.objectives.base import Objective, StateShift, judge_by
 from advssm_torch.solvers.problem import as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_number
-from advssm_torch.ssm.linalg import clip_share, matvec, outer, unit
+from advssm_torch.ssm.linalg import clip_share, eigh, matmul, matvec, outer, unit
 
 _POWER_STEPS = 3
 
 
 def _whitened_gain(prediction: Prediction) -> Tensor:
     """K C, which takes a whitened innovation to the change in the mean."""
-    return prediction.once("whitened gain", lambda known: known.correction.gain @ known.correction.root.factor)
+    return prediction.once("whitened gain", lambda known: matmul(known.correction.gain, known.correction.root.factor))
 
 
 def _largest_gain(prediction: Prediction) -> Tensor:
@@ -98,7 +98,7 @@ class DirectionalClip:
 
     def _harmful_direction(self, prediction: Prediction) -> Tensor:
         gain, cov = _whitened_gain(prediction), prediction.correction.cov
-        judge = self.objective(Belief(prediction.mean, cov))
+        judge = judge_by(self.objective, Belief(prediction.mean, cov))
 
         def uphill(point: Tensor) -> tuple[Tensor, Tensor]:
             slope = value_and_gradient(lambda mean: as_harm(judge(Belief(mean, cov))).value, point, "objective")[1]
@@ -124,8 +124,8 @@ def _tanh_share(x: Tensor) -> Tensor:
 
 def _strongest_input(gain: Tensor) -> Tensor:
     """The top right singular vector, with a gradient that stays finite where it is not unique."""
-    gram = gain.mT @ gain
-    values, vectors = torch.linalg.eigh(gram.detach())
+    gram = matmul(gain.mT, gain)
+    values, vectors = eigh(gram.detach())
     top, gaps = vectors[..., -1], values[..., -1:] - values
     distinct = gaps > torch.finfo(gaps.dtype).eps ** 0.5 * values[..., -1:]
     # First-order perturbation theory: zero in value, and exact in gradient.

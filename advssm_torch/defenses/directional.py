@@ -8,15 +8,16 @@ from torch import Tensor
 
 from advssm_torch.defenses.risk import Risk
 from advssm_torch.filters.rules import Update
-from advssm_torch.objectives.base import Judge, Objective, StateShift
+from advssm_torch.objectives.base import Judge, Objective, StateShift, judge_by
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solver, as_harm
 from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.calls import call_guarded
 from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.ellipsoid import Plausibility
-from advssm_torch.ssm.linalg import matvec, outer, ratio, unit
+from advssm_torch.ssm.linalg import eigvalsh, matvec, outer, ratio, unit
 
 
 class _Outlook(NamedTuple):
@@ -84,7 +85,7 @@ class DirectionalCovariance:
 
         # Sherman–Morrison: the inflation is along the innovation, so the nominal factorisation still serves.
         added = (outlook.inflation * gamma * (gamma >= self.threshold)).unsqueeze(-1)
-        direction, correction = unit(obs - prediction.obs_mean), prediction.correction
+        direction, correction = unit(prediction.innovation(obs)), prediction.correction
         alpha = 1 + added * matvec(correction.root.whitener, direction).square().sum(-1, keepdim=True)
         mean = prediction.mean + (nominal.mean - prediction.mean) / alpha
         return Update(
@@ -93,7 +94,7 @@ class DirectionalCovariance:
 
     def _look_out(self, prediction: Prediction) -> _Outlook:
         region, calm_belief = self.level.around(prediction), prediction.posterior(prediction.obs_mean)
-        judge = self.objective(calm_belief)
+        judge = judge_by(self.objective, calm_belief)
         if isinstance(self.objective, StateShift):
             worst = maximize_shift(prediction.correction.gain, region.center, region).point
         else:
@@ -107,15 +108,15 @@ class DirectionalCovariance:
             mean_slope = ratio(harmed - calm, (beliefs.mean[1] - beliefs.mean[0]).norm(dim=-1))
             risk = torch.sigmoid(self.risk_alpha + self.risk_beta * self._sensitivity(judge, calm_belief, mean_slope))
         else:
-            risk = self.risk(prediction.belief)
+            risk = call_guarded(self.risk, prediction.belief)
         prior = self.risk_weight * risk + (1 - self.risk_weight) * self.coverage
-        inflation = self.strength * torch.linalg.eigvalsh(prediction.noise_cov)[..., -1]
+        inflation = self.strength * eigvalsh(prediction.noise_cov)[..., -1]
         return _Outlook(judge, calm, harmed - calm, prior, self.distance_scale or region.radius_sq, inflation)
 
     def _sensitivity(self, judge: Judge, calm: Belief, mean_slope: Tensor) -> Tensor:
         """‖∇g‖ at the predicted mean, or its stand-in."""
         if hasattr(self.objective, "protected"):
-            return steepness(self.objective.protected(calm), calm.mean)
+            return steepness(call_guarded(self.objective.protected, calm), calm.mean)
         if isinstance(self.objective, StateShift):
             return mean_slope
         return steepness(lambda mean: as_harm(judge(Belief(mean, calm.cov))).value, calm.mean).maximum(mean_slope)

@@ -9,6 +9,7 @@ from torch import Tensor
 from advssm_torch.objectives.base import sampler
 from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import call_guarded
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import ratio
 from advssm_torch.ssm.noise import FixedNoise
@@ -36,7 +37,8 @@ class ThresholdRisk:
         self._noise = FixedNoise(generator)
 
     def __call__(self, predicted: Belief) -> Tensor:
-        excess = self.g(sampler(predicted, lambda mean: self._noise(self.samples, mean))(predicted)) - self.threshold
+        states = sampler(predicted, lambda mean: self._noise(self.samples, mean))(predicted)
+        excess = call_guarded(self.g, states) - self.threshold
         width = _BANDWIDTH * (excess - excess.mean(0)).norm(dim=0) / math.sqrt(self.samples)
         return torch.where(width > 0, torch.special.ndtr(ratio(excess, width)), excess >= 0).mean(0)
 

@@ -16,7 +16,7 @@ class WoLFIMQ:
         self.scale = check_number("scale", scale)
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
-        innovation = obs - prediction.obs_mean
+        innovation = prediction.innovation(obs)
         inflation = 1 + (innovation / self.scale).square().sum(-1)
         noise_cov = prediction.noise_cov * inflation[..., None, None]
         update = correct(prediction.cov, prediction.emission, noise_cov, eliminate)
@@ -37,7 +37,7 @@ class WoLFTMD:
         spread = prediction.correction.root
         if self.under == "sensor":
             spread = prediction.once("sensor root", lambda known: eliminate(known.noise_cov))
-        skip = matvec(spread.whitener, obs - prediction.obs_mean).norm(dim=-1) >= self.threshold
+        skip = matvec(spread.whitener, prediction.innovation(obs)).norm(dim=-1) >= self.threshold
         mean, cov = prediction.posterior(obs)
         return Update(
             torch.where(skip[..., None], prediction.mean, mean),

@@ -80,17 +80,14 @@ def _repair(forward: ForwardPass, smoothed: Belief, doubtful: Tensor) -> Belief:
     stop = min(int(doubtful.nonzero()[:, -1].max()) + 1, series.length - 1)
     if stop == 0:
         return smoothed
-    filtered = Belief(forward.mean[..., :stop, :], stretch(window(forward.gains.cov, 0, stop), stop))
-    transition, noise = (window(model.series(n, torch.float64), 1, stop + 1) for n in ("transition", "process_cov"))
-    predicted = matvec(transition, filtered.mean)
+    head = slice(stop + 1)
+    filtered = Belief(forward.mean[..., head, :], stretch(window(forward.gains.cov, 0, stop + 1), stop + 1))
+    transition, noise = (window(model.series(n, torch.float64), 0, stop + 1) for n in ("transition", "process_cov"))
+    predicted = matvec(transition, filtered.mean.roll(1, -2))  # the first is not used
     if series.actions is not None and model.control is not None:
-        control = window(model.series("control", torch.float64), 1, stop + 1)
-        predicted = predicted + matvec(control, series.actions[..., 1 : stop + 1, :].double())
-
-    def part(begin: int, end: int | None) -> Belief:
-        return Belief(smoothed.mean[..., begin:end, :], smoothed.cov[..., begin:end, :, :])
-
-    known = (~doubtful[..., :stop], part(0, stop))
-    head = smooth_backwards(filtered, Linearization(predicted, transition, noise), part(stop, stop + 1), known)
-    tail = part(stop + 1, None)
-    return Belief(join([head.mean, tail.mean], -2), join([head.cov, tail.cov], -3))
+        control = window(model.series("control", torch.float64), 0, stop + 1)
+        predicted = predicted + matvec(control, series.actions[..., head, :])
+    known = (~doubtful[..., :stop], Belief(smoothed.mean[..., head, :], smoothed.cov[..., head, :, :]))
+    mean, cov = smooth_backwards(filtered, Linearization(predicted, transition, noise), known)
+    later = slice(stop + 1, None)
+    return Belief(join([mean, smoothed.mean[..., later, :]], -2), join([cov, smoothed.cov[..., later, :, :]], -3))

@@ -28,11 +28,11 @@ class ExposedObservation(nn.Module):
     def __init__(self, layer: nn.Module, series: Series, index: int | list[int], region: Ellipsoid) -> None:
         super().__init__()
         self._layer = (layer,)  # in a tuple, so that its parameters are not ours
-        self._index = index
+        self._index, self._angles = index, region.angles
         obs = series.obs.detach().expand(*series.batch, -1, -1)
         self.observation = nn.Parameter(obs[..., index, :].nan_to_num(0.0))
         self.register_buffer("obs", obs.clone())
-        self.register_buffer("actions", series.actions)
+        self.register_buffer("actions", None if series.actions is None else series.actions.clone())
         parts = {"center": region.center, **region.root._asdict(), "radius_sq": region.radius_sq}
         for name, value in parts.items():
             self.register_buffer(name, value.detach().to(obs.dtype).clone())
@@ -40,7 +40,7 @@ class ExposedObservation(nn.Module):
     @property
     def region(self) -> Ellipsoid:
         """The plausible values of `observation`, with the steps of a list side by side."""
-        return Ellipsoid.from_root(self.center, Root(self.factor, self.whitener), self.radius_sq)
+        return Ellipsoid.from_root(self.center, Root(self.factor, self.whitener), self.radius_sq, self._angles)
 
     def forward(self) -> Posterior:
         obs = self.obs.clone()

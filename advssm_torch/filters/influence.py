@@ -9,12 +9,15 @@ from torch import Tensor
 from advssm_torch.filters.backward import fill_middle, respond_backwards, smooth_linear
 from advssm_torch.filters.forward import ForwardPass, filter_linear, refilter, skipped_entries
 from advssm_torch.filters.recurrence import Tap
+from advssm_torch.filters.run import linearized
 from advssm_torch.filters.series import Series, check_overflow, read_series
+from advssm_torch.ssm.angles import Angles
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike, check_step
 from advssm_torch.ssm.layout import join, matmul
 from advssm_torch.ssm.linalg import Root, identity, matvec, pseudo_inverse, root, sandwich, symmetrize
-from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import StateSpaceModel
 from advssm_torch.ssm.scan import stretch
 
 
@@ -99,8 +102,13 @@ def read_times(t: int | Sequence[int], series: Series) -> list[int]:
     return steps
 
 
-def expose_steps(model: LinearGaussianSSM, series: Series, steps: list[int] | None) -> Exposure:
-    """The listed steps jointly, or else each step separately."""
+def side_by_side_angles(model: StateSpaceModel, steps: int) -> Angles:
+    return tuple(step * model.obs_dim + entry for step in range(steps) for entry in model.angular_obs)
+
+
+def expose_steps(model: StateSpaceModel, series: Series, steps: list[int] | None) -> Exposure:
+    """The listed steps jointly, or else each step separately. A nonlinear model is linearised along its filter."""
+    model, series = linearized(model, series)
     forward = filter_linear(model, series)
     check_overflow(forward.log_likelihood)
     if skipped_entries(forward.gains, series).any():
@@ -110,14 +118,16 @@ def expose_steps(model: LinearGaussianSSM, series: Series, steps: list[int] | No
     return _each_step(forward) if steps is None else _jointly(forward, steps)
 
 
-def leave_one_out(model: LinearGaussianSSM, obs: TensorLike, actions: TensorLike | None = None) -> LeaveOneOut:
+@in_plain_mode
+def leave_one_out(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None = None) -> LeaveOneOut:
     """The leave-one-out predictive law and the influence matrix of all steps, from one forward and one backward pass.
 
-    It needs no inverse of `obs_cov`, is differentiable, and gives the law of missing entries too.
+    It needs no inverse of `obs_cov`, is differentiable, and gives the law of missing entries too. A `NonlinearSSM` is
+    linearised along its filter's path, and its angles come out next to the observed ones.
     """
-    if not isinstance(model, LinearGaussianSSM):
-        raise ValueError(f"model must be a LinearGaussianSSM, not {type(model).__name__}")
-    series = read_series(model, obs, actions)
+    if not isinstance(model, StateSpaceModel):
+        raise ValueError(f"model must be a LinearGaussianSSM or a NonlinearSSM, not {type(model).__name__}")
+    model, series = linearized(model, read_series(model, obs, actions))
     clean, score, precision, influence, smoothed = expose_steps(model, series, None)
     spread = root(precision)
     cov, dof = matmul(spread.whitener.mT, spread.whitener), spread.live.sum(-1).double()
@@ -132,5 +142,4 @@ def leave_one_out(model: LinearGaussianSSM, obs: TensorLike, actions: TensorLike
         cov = symmetrize(sandwich(emission, state_cov, model.series("obs_cov", torch.float64)))
     distance_sq = (score * surprise).sum(-1).detach().clamp_min(0)
     p_value = torch.where(dof > 0, torch.special.gammaincc(dof / 2, distance_sq / 2), torch.nan)
-    results = zip((mean, cov, influence, p_value), (2, 3, 3, 1), strict=True)
-    return LeaveOneOut(*(x.to(series.obs.dtype).expand(*series.batch, *(-1,) * rank) for x, rank in results))
+    return LeaveOneOut(*map(series.as_result, (mean, cov, influence, p_value), (2, 3, 3, 1)))

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple, Protocol, Self
 
+import torch
 from torch import Tensor
 
+from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.calls import call_guarded, in_plain_mode, is_ours
 from advssm_torch.ssm.memory import CarriesMemory
 
 
@@ -43,14 +46,24 @@ def kalman_update(prediction: Prediction, obs: Tensor) -> Update:
     return Update(*prediction.posterior(obs))
 
 
+@in_plain_mode
 def apply_rule(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Update:
-    """How every filter and attack calls a rule. The rule may return any tuple that starts with a mean and a cov."""
-    result = rule(prediction, obs)
-    mean, memory = result[0], getattr(result, "memory", None)
+    """How every filter and attack calls a rule. The rule may return any tuple that starts with a mean and a cov.
+
+    Angles reach the rule next to their prediction, and leave it next to the nominal update. A user's rule gets copies.
+    """
+    if rule is kalman_update:
+        return rule(prediction, obs)
+    obs = next_to(obs, prediction.obs_mean, prediction.angular_obs)
+    result = rule(prediction, obs) if is_ours(rule) else call_guarded(rule, prediction, obs)
+    mean, cov = result[0].to(torch.promote_types(prediction.mean.dtype, obs.dtype)), result[1].to(prediction.cov.dtype)
+    if prediction.angular_states and not is_ours(rule):
+        mean = next_to(mean, prediction.posterior(obs).mean, prediction.angular_states)
+    memory = getattr(result, "memory", None)
     if memory is not None:
         try:
             memory = memory.expand(*mean.shape[:-1], memory.shape[-1])
         except (AttributeError, IndexError, RuntimeError):
             found = tuple(memory.shape) if isinstance(memory, Tensor) else type(memory).__name__
             raise ValueError(f"the rule's memory is {found}; return a tensor (..., size), shaped as its mean") from None
-    return Update(mean, result[1], result[2] if len(result) > 2 else None, memory)
+    return Update(mean, cov, result[2] if len(result) > 2 else None, memory)

@@ -1,111 +1,74 @@
 """The plain recursion, one step after another, for any model and any update rule."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.rts import smooth_backwards
-from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
-from advssm_torch.filters.series import Posterior, Series, check_consistent
-from advssm_torch.ssm.belief import Belief, Linearization, Prediction, predict
+from advssm_torch.filters.rules import UpdateRule, apply_rule
+from advssm_torch.filters.series import Series, check_consistent
+from advssm_torch.ssm.belief import Belief, Prediction, predict
 from advssm_torch.ssm.layout import join
 from advssm_torch.ssm.linalg import log_density_peak, matvec
-from advssm_torch.ssm.linear import LinearGaussianSSM
-from advssm_torch.ssm.model import StateSpaceModel, TimeVarying
+from advssm_torch.ssm.model import StateSpaceModel, Time
 
 
-class Step(NamedTuple):
-    """What happened at one step."""
+class Filtered(NamedTuple):
+    """A filter's results, in float64."""
 
-    transition: Linearization
-    prediction: Prediction  # restricted to the observed entries
-    belief: Belief
-    log_likelihood: Tensor
+    belief: Belief  # (..., T, ·)
+    log_likelihood: Tensor  # (...)
+    surprise: float  # the largest squared length of a whitened innovation
 
 
-def observe(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: int | None) -> Prediction:
+def observe(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time) -> Prediction:
     """What the sensor should show, given a belief about the current state."""
-    return Prediction(*belief, *model.linearize_emission(belief, action, t), belief.memory)
+    emission = model.linearize_emission(belief, action, t)
+    return Prediction(*belief, *emission, belief.memory, model.angular_states, model.angular_obs)
+
+
+def predict_next(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time = None) -> Prediction:
+    """Move a belief one step ahead, and `observe` it."""
+    return observe(model, predict(belief, model.linearize_transition(belief, action, t)), action, t)
+
+
+def fill_gaps(prediction: Prediction, obs: Tensor, observed: Tensor | None) -> tuple[Prediction, Tensor]:
+    """A prediction and an observation without NaN that come to the same as leaving the missing entries out."""
+    if observed is None:
+        return prediction, obs
+    return prediction.restricted(observed), torch.where(observed, obs, prediction.obs_mean)
 
 
 def absorb(
     rule: UpdateRule, prediction: Prediction, obs: Tensor, observed: Tensor | None
-) -> tuple[Prediction, Belief, Tensor]:
-    """Apply a rule to an observation that may have missing entries. Also returns the nominal log-likelihood."""
-    if observed is not None:
-        prediction, obs = prediction.restricted(observed), torch.where(observed, obs, prediction.obs_mean)
-    belief = apply_rule(rule, prediction, obs).belief
-    spread = prediction.correction.root
+) -> tuple[Belief, Tensor, Tensor]:
+    """Apply a rule to an observation that may have missing entries.
+
+    Also returns the log density at the prediction, and the squared length of the whitened innovation.
+    """
+    prediction, filled = fill_gaps(prediction, obs.double(), observed)
+    belief = apply_rule(rule, prediction, filled).belief
+    spread, whitened = prediction.correction.root, prediction.whiten(filled)
     redundant = ~spread.live if observed is None else ~spread.live & observed
-    whitened = prediction.whiten(obs)
     if redundant.any():
-        fitted = prediction.obs_mean + matvec(spread.factor.to(obs.dtype), whitened)
-        scale = matvec(prediction.emission.abs(), prediction.mean.abs().to(prediction.emission.dtype))
-        check_consistent(obs, fitted, scale, redundant, prediction.noise_cov)
-    return prediction, belief, log_density_peak(spread.whitener) - 0.5 * whitened.square().sum(-1)
+        fitted = filled - prediction.innovation(filled) + matvec(spread.factor, whitened)
+        scale = matvec(prediction.emission.abs(), prediction.mean.abs())
+        check_consistent(filled.to(obs.dtype), fitted, scale, redundant, prediction.noise_cov)
+    return belief, log_density_peak(spread.whitener), whitened.square().sum(-1)
 
 
-def covariance_dtype(rule: UpdateRule, data: torch.dtype) -> torch.dtype:
-    """Nominal covariances are computed in float64. A user's rule works in the dtype of the data."""
-    return torch.float64 if rule is kalman_update else data
+def start(model: StateSpaceModel, series: Series) -> Belief:
+    """The prior of each series."""
+    mean, cov = model.prior(torch.float64)
+    return Belief(mean.expand(*series.batch, -1), cov)
 
 
-def run_steps(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Iterator[Step]:
-    dtype = series.obs.dtype
-    mean = model.matrix("init_mean", dtype).expand(*series.batch, -1)
-    belief = Belief(mean, model.matrix("init_cov", covariance_dtype(rule, dtype)))
-    actions = [None] * series.length if series.actions is None else series.actions.unbind(-2)
+def filter_stepwise(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
+    belief, steps = start(model, series), []
+    actions = [None] * series.length if series.actions is None else series.actions.double().unbind(-2)
     masks = [None] * series.length if series.observed is None else series.observed.unbind(-2)
     for t, (obs, action, observed) in enumerate(zip(series.obs.unbind(-2), actions, masks, strict=True)):
-        transition = model.linearize_transition(belief, action, t)
-        expected = observe(model, predict(belief, transition), action, t)
-        prediction, belief, log_likelihood = absorb(rule, expected, obs, observed)
-        yield Step(transition, prediction, belief, log_likelihood)
-
-
-def _vectors(values: list[Tensor]) -> Tensor:
-    return join([value.unsqueeze(-2) for value in values], -2).double()
-
-
-def _matrices(values: list[Tensor]) -> Tensor:
-    return join([value.unsqueeze(-3) for value in values], -3).double()
-
-
-def _transitions(steps: list[Step]) -> Linearization:
-    value, jacobian, noise_cov = (list(parts) for parts in zip(*(step.transition for step in steps), strict=True))
-    return Linearization(_vectors(value), _matrices(jacobian), _matrices(noise_cov))
-
-
-def collect(steps: list[Step], *, smooth: bool) -> Posterior:
-    mean, cov = _vectors([step.belief.mean for step in steps]), _matrices([step.belief.cov for step in steps])
-    if smooth and len(steps) > 1:
-        earlier, last = Belief(mean[..., :-1, :], cov[..., :-1, :, :]), Belief(mean[..., -1:, :], cov[..., -1:, :, :])
-        mean, cov = smooth_backwards(earlier, _transitions(steps[1:]), last)
-    return Posterior(mean, cov, _vectors([step.log_likelihood.unsqueeze(-1) for step in steps]).sum((-2, -1)))
-
-
-def linearized(model: StateSpaceModel, series: Series) -> tuple[LinearGaussianSSM, Series]:
-    """The linear model on which the Kalman filter repeats the nominal extended filter, and its data.
-
-    The offsets of the linearisations enter as the effect of a constant action of 1.
-    """
-    if isinstance(model, LinearGaussianSSM):
-        return model, series
-    steps = list(run_steps(model, kalman_update, series))
-    prior, transition = model.prior(torch.float64), _transitions(steps)
-    origins = _vectors([prior.mean, *(step.belief.mean for step in steps[:-1])])
-    emission = _matrices([step.prediction.emission for step in steps])
-    expected = _vectors([step.prediction.obs_mean for step in steps])
-    linear = LinearGaussianSSM(
-        transition=TimeVarying(transition.jacobian),
-        emission=TimeVarying(emission),
-        process_cov=TimeVarying(transition.noise_cov),
-        obs_cov=TimeVarying(_matrices([step.prediction.noise_cov for step in steps])),
-        control=TimeVarying((transition.value - matvec(transition.jacobian, origins)).unsqueeze(-1)),
-        feedthrough=TimeVarying((expected - matvec(emission, transition.value)).unsqueeze(-1)),
-        init_mean=prior.mean,
-        init_cov=prior.cov,
-    )
-    return linear, series._replace(actions=series.obs.new_ones(series.length, 1))
+        belief, peak, distance_sq = absorb(rule, predict_next(model, belief, action, t), obs, observed)
+        steps.append((belief.mean.unsqueeze(-2), belief.cov.unsqueeze(-3), peak[..., None], distance_sq[..., None]))
+    mean, cov, peak, distance_sq = map(join, zip(*steps, strict=True), (-2, -3, -1, -1))
+    return Filtered(Belief(mean, cov), (peak - 0.5 * distance_sq).sum(-1), float(distance_sq.detach().max()))

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
-from advssm_torch.ssm.linalg import root
+from advssm_torch.ssm.linalg import diagonal, root
 from advssm_torch.ssm.model import StateSpaceModel
+
+_NEGLIGIBLE = 1e-4  # standard deviations of the sensor
 
 
 class Series(NamedTuple):
@@ -26,6 +28,12 @@ class Series(NamedTuple):
     def filled(self) -> Tensor:
         """The observations with zeros where they are missing."""
         return self.obs if self.observed is None else torch.where(self.observed, self.obs, 0.0)
+
+    def as_result(self, value: Tensor, axes: int) -> Tensor:
+        """Give the data's dtype and batch shape to what has this many further axes, without copying what is shared."""
+        value = value if value.dtype == self.obs.dtype else value.to(self.obs.dtype)
+        shared = value.shape[: value.dim() - axes] != self.batch
+        return value.expand(*self.batch, *(-1,) * axes) if shared else value
 
 
 class Posterior(NamedTuple):
@@ -46,9 +54,14 @@ def read_series(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | N
     return series
 
 
-def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, axes: tuple[str, ...]) -> Series:
-    """Check data whose axes before the last are named in `axes`: ("T",) for a series, () for one step."""
-    obs = as_tensor("obs", obs, model.dtype, model.device)
+def read_obs(model: StateSpaceModel, given: TensorLike, axes: tuple[str, ...]) -> Tensor:
+    """Check observations whose axes before the last are named in `axes`: ("T",) for a series, () for one step.
+
+    Lists and integers have no float dtype of their own. They take the model's, unless that would blur them.
+    """
+    if model.device.type == "mps":
+        raise ValueError("the layers compute in float64, which MPS lacks; move the model and the data to the CPU")
+    obs = as_tensor("obs", given, torch.float64, model.device)
     wanted, rank = ", ".join(("...", *axes, str(model.obs_dim))), len(axes) + 1
     if obs.dim() < rank or obs.numel() == 0:
         raise ValueError(f"obs has shape {tuple(obs.shape)}; pass obs as ({wanted}), not empty")
@@ -56,7 +69,21 @@ def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | Non
         raise ValueError(
             f"obs has {obs.shape[-1]} columns but emission has {model.obs_dim} rows; pass obs as ({wanted})"
         )
-    inputs = read_actions(model, actions, obs.dtype)
+    if obs.dtype == torch.float64 != model.dtype:
+        narrow = as_tensor("obs", given, model.dtype, model.device)
+        if narrow.dtype != obs.dtype and not ((narrow - obs).abs() > _NEGLIGIBLE * _finest_noise(model)).any():
+            return narrow
+    return obs
+
+
+def _finest_noise(model: StateSpaceModel) -> Tensor:
+    """(do,): the least standard deviation of each sensor."""
+    return diagonal(model.matrix("obs_cov", torch.float64)).reshape(-1, model.obs_dim).amin(0).sqrt()
+
+
+def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, axes: tuple[str, ...]) -> Series:
+    """Check observations, as `read_obs` does, and their actions."""
+    obs, inputs, rank = read_obs(model, obs, axes), read_actions(model, actions), len(axes) + 1
     if inputs is not None and (inputs.dim() < rank or inputs.shape[-rank:-1] != obs.shape[-rank:-1]):
         raise ValueError(
             f"actions has shape {tuple(inputs.shape)} but obs has {tuple(obs.shape)}; pass one for each step"
@@ -66,10 +93,10 @@ def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | Non
     return Series(obs, inputs, _observed(obs, rank), batch)
 
 
-def read_actions(model: StateSpaceModel, actions: TensorLike | None, dtype: torch.dtype) -> Tensor | None:
+def read_actions(model: StateSpaceModel, actions: TensorLike | None) -> Tensor | None:
     if actions is None:
         return None
-    inputs = as_tensor("actions", actions, dtype, model.device).to(dtype)
+    inputs = as_tensor("actions", actions, torch.float64, model.device)
     if inputs.dim() == 0:
         raise ValueError("actions is a single number; pass it with a last axis of size da")
     check_finite("actions", inputs)
@@ -78,6 +105,11 @@ def read_actions(model: StateSpaceModel, actions: TensorLike | None, dtype: torc
 
 
 def _observed(obs: Tensor, rank: int) -> Tensor | None:
+    if torch.jit.is_tracing() or torch.compiler.is_exporting() or torch._C._functorch.is_batchedtensor(obs):
+        raise ValueError(
+            "the layers choose their steps by the data, so they do not run under vmap, export or trace; "
+            "call the layer itself, with any batch as leading axes of obs"
+        )
     if math.isfinite(obs.detach().sum()):
         return None
     if obs.isinf().any():
@@ -96,12 +128,7 @@ def finish(mean: Tensor, cov: Tensor, log_likelihood: Tensor, series: Series) ->
     """Give results the data's dtype and batch shape, without copying a shared covariance."""
     check_overflow(log_likelihood)
     check_overflow(mean[..., -1, :])
-    dtype, batch = series.obs.dtype, series.batch
-    return Posterior(
-        mean.to(dtype).expand(*batch, -1, -1),
-        cov.to(dtype).expand(*batch, -1, -1, -1),
-        log_likelihood.to(dtype).expand(batch),
-    )
+    return Posterior(series.as_result(mean, 2), series.as_result(cov, 3), series.as_result(log_likelihood, 0))
 
 
 def check_consistent(obs: Tensor, fitted: Tensor, spread: Tensor, redundant: Tensor, obs_cov: Tensor) -> None:

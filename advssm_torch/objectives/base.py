@@ -1,6 +1,7 @@
 """The objective protocol, and the simplest objective."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from advssm_torch.solvers.problem import Harm
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import call_guarded, in_plain_mode, is_ours
 from advssm_torch.ssm.linalg import eliminate
 
 Judge = Callable[[Belief], Harm | Tensor]
@@ -26,6 +28,13 @@ class Objective(Protocol):
     def __call__(self, reference: Belief, /) -> Judge: ...
 
 
+def judge_by(objective: Objective, reference: Belief) -> Judge:
+    """How attacks and defenses call an objective. A user's gets copies of the beliefs."""
+    if is_ours(objective):
+        return objective(reference)
+    return partial(call_guarded, call_guarded(objective, reference))
+
+
 class StateShift:
     """The squared distance between the means."""
 
@@ -39,6 +48,7 @@ def sampler(reference: Belief, noise: Callable[[Tensor], Tensor]) -> Callable[[B
     The nominal update leaves the covariance as it is, and then the reference's offsets serve every candidate.
     """
 
+    @in_plain_mode
     def scatter(belief: Belief) -> Tensor:
         factor = eliminate(belief.cov).factor.to(belief.mean.dtype)
         return torch.einsum("...ij,nj->n...i", factor, noise(belief.mean).flatten(1))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from advssm_torch.objectives.base import Judge, sampler
 from advssm_torch.objectives.returns import OfState, World
+from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import check_count
 from advssm_torch.ssm.noise import FixedNoise
@@ -69,7 +70,7 @@ class LookAhead:
         self.horizon, self.trust_critic = check_count("horizon", horizon), trust_critic
 
     def __call__(self, reference: Belief) -> Judge:
-        mixture = self.policy(reference)
+        mixture, model = self.policy(reference), self.world.model
 
         def judge(candidate: Belief) -> Tensor:
             pair = torch.stack(torch.broadcast_tensors(reference.mean, candidate.mean))
@@ -82,7 +83,9 @@ class LookAhead:
                 total = total + weight * (shares * reward).sum(0)
                 weight = weight * self.discount * (shares * continuing).sum(0)
                 estimate = self.world.correct(expected, following, actions, reference.cov)
-                pair = (torch.stack([following, estimate]) * shares.unsqueeze(-1)).sum(1)
+                branches = torch.stack([following, estimate])
+                branches = next_to(branches, branches[:, :1], model.angular_states)
+                pair = model.wrap_state((branches * shares.unsqueeze(-1)).sum(1))
             return -(total + weight * self.value(pair[0] if self.trust_critic else reference.mean))
 
         return judge

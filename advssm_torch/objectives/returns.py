@@ -11,6 +11,7 @@ from advssm_torch.solvers.problem import Harm, as_harm
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import diagonal, matvec
+from advssm_torch.ssm.model import StateSpaceModel
 from advssm_torch.ssm.noise import FixedNoise
 
 OfState = Callable[[Tensor], Tensor]
@@ -19,6 +20,9 @@ OfStateAndAction = Callable[[Tensor, Tensor], Tensor]
 
 class World(Protocol):
     """A differentiable model of a task. Actions are (..., da); a discrete one is its index as (..., 1)."""
+
+    @property
+    def model(self) -> StateSpaceModel: ...
 
     def advance(self, state: Tensor, action: Tensor) -> Tensor:
         """The mean of the next state."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from advssm_torch.objectives.base import Judge, sampler
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import call_guarded
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_choice, check_count, check_finite
 from advssm_torch.ssm.noise import FixedNoise
 
@@ -53,7 +54,7 @@ class TargetFunction:
 
         def estimate(belief: Belief) -> Tensor:
             states = draw(belief)
-            values = torch.as_tensor(self.g(states), device=states.device).to(states.dtype)
+            values = torch.as_tensor(call_guarded(self.g, states), device=states.device).to(states.dtype)
             if states.shape[:-1] not in (values.shape, values.shape[:-1]):
                 raise ValueError(
                     f"g gave shape {tuple(values.shape)} for states {tuple(states.shape)}; "
@@ -90,4 +91,4 @@ class TargetFunction:
             except RuntimeError:
                 raise ValueError(f"target has shape {tuple(target.shape)} but E[g] has {tuple(honest.shape)}") from None
         goal = goal.unsqueeze(-1) if scalar else goal
-        return lambda candidate: sign * self.discrepancy(vector(candidate), goal)
+        return lambda candidate: sign * call_guarded(self.discrepancy, vector(candidate), goal)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.ellipsoid import Ellipsoid
-from advssm_torch.ssm.linalg import matvec, ratio, unit
+from advssm_torch.ssm.linalg import eigh, matmul, matvec, ratio, unit
 from advssm_torch.ssm.secular import solve_secular
 
 
@@ -21,9 +21,9 @@ class Farthest(NamedTuple):
 def maximize_shift(influence: Tensor, anchor: Tensor, region: Ellipsoid) -> Farthest:
     """Maximise ‖influence (x − anchor)‖² over the region, for `influence` (..., m, n)."""
     region = region.detach()
-    stretch = influence @ region.root.factor
-    curvature, axes = torch.linalg.eigh(stretch.mT @ stretch)
-    slope = matvec(axes.mT @ stretch.mT, matvec(influence, region.center - anchor))
+    stretch = matmul(influence, region.root.factor)
+    curvature, axes = eigh(matmul(stretch.mT, stretch))
+    slope = -matvec(matmul(stretch, axes).mT, matvec(influence, region.offset(anchor)))
     gaps = curvature[..., -1:] - curvature
     shift = solve_secular(slope, gaps, region.radius)
     step = ratio(ratio(slope, gaps + shift), region.radius)

@@ -1,38 +1,27 @@
 """Derivatives that work with or without an outer graph."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
+from advssm_torch.ssm.calls import call_guarded, in_plain_mode
 from advssm_torch.ssm.linalg import diagonal
 
-P = ParamSpec("P")
-R = TypeVar("R")
+outside_inference_mode = in_plain_mode
 
 
-def outside_inference_mode(function: Callable[P, R]) -> Callable[P, R]:
-    """Under `torch.inference_mode`, run as under `no_grad`, inside which Jacobians and attacks can use autograd."""
-
-    @wraps(function)
-    def wrapper(*arguments: P.args, **options: P.kwargs) -> R:
-        if not torch.is_inference_mode_enabled():
-            return function(*arguments, **options)
-        with torch.inference_mode(False), torch.no_grad():
-            return function(*arguments, **options)
-
-    return wrapper
-
-
+@in_plain_mode
 def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor, name: str) -> tuple[Tensor, Tensor]:
     """Evaluate a function of independent rows (..., n) and the gradient of each.
 
     Both stay differentiable if gradients are on and anything that the function reads needs them.
     """
+    if torch._C._are_functorch_transforms_active():
+        value, pull_back, *_ = torch.func.vjp(function, point)
+        return value, pull_back(torch.ones_like(value))[0]
     keep_graph = torch.is_grad_enabled() and (point.requires_grad or function(point).requires_grad)
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.enable_grad():
         # A copy, so that other uses of `point` inside the function count as constants.
         variable = point.clone() if keep_graph and point.requires_grad else point.detach().clone().requires_grad_()
         value = function(variable)
@@ -47,27 +36,19 @@ def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, rows: int, nam
 
     One backward pass does it: the point is copied `rows` times, and copy i is differentiated for output i.
     """
-
-    def own_entry(copies: Tensor) -> Tensor:
-        values = function(copies)
-        if values.shape != (*copies.shape[:-1], rows) or _differ(values.detach()):
-            raise ValueError(
-                f"{name} must map (..., {copies.shape[-1]}) to (..., {rows}) row by row, "
-                f"but gave {tuple(values.shape)} for {tuple(copies.shape)}; index the state as state[..., i]"
-            )
-        return diagonal(values.movedim(0, -2))
-
-    value, slope = value_and_gradient(own_entry, point.expand(rows, *point.shape), name)
+    value, slope = value_and_gradient(
+        lambda copies: diagonal(function(copies).movedim(0, -2)), point.expand(rows, *point.shape), name
+    )
     return value, slope.movedim(0, -2)
 
 
 def steepness(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
     """(...): the length of a scalar function's gradient, or the Frobenius norm of a vector function's Jacobian."""
-    value, gradient = value_and_gradient(function, point, "g")
+
+    def guarded(state: Tensor) -> Tensor:
+        return call_guarded(function, state)
+
+    value, gradient = value_and_gradient(guarded, point, "g")
     if value.dim() < point.dim():
         return gradient.norm(dim=-1)
-    return jacobian(function, point, value.shape[-1], "g")[1].flatten(-2).norm(dim=-1)
-
-
-def _differ(copies: Tensor) -> bool:
-    return bool((copies - copies[0]).abs().amax() > 1e-4 * copies.abs().amax())
+    return jacobian(guarded, point, value.shape[-1], "g")[1].flatten(-2).norm(dim=-1)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.layout import matmul
 from advssm_torch.ssm.linalg import Root, identity, matvec, restrict, root, sandwich, symmetrize
 from advssm_torch.ssm.memory import CarriesMemory
@@ -22,8 +23,16 @@ class _Moments(NamedTuple):
 class Belief(CarriesMemory, _Moments):
     """A Gaussian over the latent state, which unpacks as `mean, cov`, and the `memory` of the filter's rule."""
 
+    rounding: Tensor | None = None  # what `mean` lost when `step` gave it a narrow dtype; the next step adds it back
+
     def __new__(cls, mean: Tensor, cov: Tensor, memory: Tensor | None = None) -> Self:
         return super().__new__(cls, mean, cov)._with_memory(memory)
+
+    def clone(self) -> "Belief":
+        return Belief(self.mean.clone(), self.cov.clone(), None if self.memory is None else self.memory.clone())
+
+    def to(self, dtype: torch.dtype) -> "Belief":
+        return Belief(self.mean.to(dtype), self.cov.to(dtype), None if self.memory is None else self.memory.to(dtype))
 
 
 class Linearization(NamedTuple):
@@ -67,11 +76,19 @@ class Prediction:
     emission: Tensor  # (..., do, ds)
     noise_cov: Tensor  # (..., do, do), the sensor's
     memory: Tensor | None = None  # (..., size): what the rule's last update returned; rules read it by `recall`
+    angular_states: Angles = ()
+    angular_obs: Angles = ()
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+    _own_correction: Correction | None = field(default=None, init=False, repr=False)  # of a clone
 
     @property
     def belief(self) -> Belief:
         return Belief(self.mean, self.cov, self.memory)
+
+    @property
+    def obs_cov(self) -> Tensor:
+        """(..., do, do): the covariance of the observation, and so of the innovation."""
+        return symmetrize(sandwich(self.emission, self.cov, self.noise_cov))
 
     def recall(self, size: int) -> Tensor:
         """The rule's memory (..., size), which is zero before its first update."""
@@ -84,38 +101,54 @@ class Prediction:
     @property
     def correction(self) -> Correction:
         """The nominal gain, posterior covariance and root of the innovation's covariance."""
+        if self._own_correction is not None:
+            return self._own_correction
         return self.once("correction", lambda known: correct(known.cov, known.emission, known.noise_cov))
 
     def innovation(self, obs: Tensor) -> Tensor:
-        """The observation less its prediction."""
-        return obs - self.obs_mean
+        """The observation less its prediction, by the short way round for angles."""
+        return wrap(obs - self.obs_mean, self.angular_obs)
 
     def whiten(self, obs: Tensor) -> Tensor:
         """The innovation in units where it is standard normal; its length is the Mahalanobis distance."""
-        return matvec(self.correction.root.whitener.to(obs.dtype), self.innovation(obs))
+        return matvec(self.correction.root.whitener, self.innovation(obs))
 
     def posterior(self, obs: Tensor) -> Belief:
         """The nominal Kalman update."""
-        gain = self.correction.gain.to(obs.dtype)
-        return Belief(self.mean + matvec(gain, self.innovation(obs)), self.correction.cov)
+        correction = self.correction
+        return Belief(self.mean + matvec(correction.gain, self.innovation(obs)), correction.cov)
 
     def once(self, key: Hashable, compute: Callable[["Prediction"], T]) -> T:
         """Compute something that depends on this prediction alone, once, however many observations are tried on it."""
         # A result that an attack computed without gradients must not be handed to a caller who needs them.
-        tracked = torch.is_grad_enabled() and any(
-            x is not None and x.requires_grad for x in (*self.belief, self.emission, self.noise_cov, self.memory)
-        )
-        key = (key, tracked)
+        key = (key, self._tracked())
         if key not in self._memo:
             self._memo[key] = compute(self)
         return self._memo[key]
 
+    def _tracked(self) -> bool:
+        parts = (self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov, self.memory)
+        return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in parts)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Prediction":
+        mean, cov, obs_mean = function(self.mean), function(self.cov), function(self.obs_mean)
+        sensor = function(self.emission), function(self.noise_cov)
+        memory = None if self.memory is None else function(self.memory)
+        return Prediction(mean, cov, obs_mean, *sensor, memory, self.angular_states, self.angular_obs)
+
+    def clone(self) -> "Prediction":
+        """A copy that is safe to write to, and still shares the results of `once`."""
+        (factor, whitener), gain, cov = self.correction
+        own = Correction(Root(factor.clone(), whitener.clone()), gain.clone(), cov.clone())
+        copy = self._map(Tensor.clone)
+        vars(copy).update(_memo=self._memo, _own_correction=own)
+        return copy
+
+    def to(self, dtype: torch.dtype, *, copy: bool = False) -> "Prediction":
+        return self._map(lambda part: part.to(dtype, copy=copy) if part.is_floating_point() else part)
+
     def detach(self) -> "Prediction":
-        parts = (self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov)
-        mean, cov, obs_mean, emission, noise_cov = (part.detach() for part in parts)
-        return Prediction(
-            mean, cov, obs_mean, emission, noise_cov, None if self.memory is None else self.memory.detach()
-        )
+        return self._map(Tensor.detach)
 
     def restricted(self, observed: Tensor) -> "Prediction":
         """The prediction for a sensor that delivers only the entries marked in `observed` (..., do)."""
@@ -126,4 +159,5 @@ class Prediction:
         """Some rows of a prediction with one leading axis."""
         cov, emission, noise_cov = (m[rows] if m.dim() > 2 else m for m in (self.cov, self.emission, self.noise_cov))
         memory = None if self.memory is None else self.memory[rows]
-        return Prediction(self.mean[rows], cov, self.obs_mean[rows], emission, noise_cov, memory)
+        angles = self.angular_states, self.angular_obs
+        return Prediction(self.mean[rows], cov, self.obs_mean[rows], emission, noise_cov, memory, *angles)

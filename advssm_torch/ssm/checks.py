@@ -10,21 +10,22 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.layout import broadcast_shapes
-from advssm_torch.ssm.linalg import diagonal, outer, symmetrize
+from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 
 
 def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return a float tensor on `device`. Float tensors and arrays keep their dtype; anything else gets `dtype`."""
+    """Return a float tensor on `device`. Floats in a tensor, array or table keep their dtype; all else gets `dtype`.
+
+    Masked and NA entries become NaN.
+    """
     if not isinstance(value, Tensor):
         try:
-            masked = isinstance(value, np.ma.MaskedArray) and value.mask.any()
-            array = np.where(np.ma.getmask(value), np.nan, value) if masked else np.array(value, order="C")
-            tensor = torch.as_tensor(array, device=device)
+            tensor = torch.as_tensor(_as_array(value), device=device)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"{name} must be a tensor, an array or evenly nested lists of numbers") from error
-        value = tensor if hasattr(value, "dtype") or tensor.is_complex() else tensor.to(dtype)
+        value = tensor if hasattr(value, "__array__") or tensor.is_complex() else tensor.to(dtype)
     if value.device != device:
         raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
     if value.is_complex():
@@ -32,6 +33,18 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.de
     if value.is_inference():  # autograd could not save it
         value = value.clone()
     return value if value.is_floating_point() else value.to(dtype)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """A copy, which the caller's later edits cannot reach."""
+    if isinstance(value, list | tuple) and not all(isinstance(entry, float | int) for entry in value):
+        return np.array([_as_array(entry) for entry in value])
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        return np.where(value.mask, np.nan, value.data)
+    array = np.array(value.cpu().numpy() if isinstance(value, Tensor) else value, order="C")
+    if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns
+        array = np.array(np.where(value.isna(), np.nan, array).tolist())
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
 def check_finite(name: str, value: Tensor) -> None:
@@ -50,7 +63,7 @@ def check_covariance(name: str, cov: Tensor) -> None:
         raise ValueError(f"{name} is not symmetric")
     if torch.linalg.cholesky_ex(cov).info.any():
         correlation = (symmetrize(cov) / scale).nan_to_num(0.0, 2.0, -2.0)
-        if torch.linalg.eigvalsh(correlation).amin() < -slack:
+        if eigvalsh(correlation).amin() < -slack:
             raise ValueError(f"{name} is not positive semidefinite; to learn one, pass a LearnedCovariance")
 
 
@@ -65,7 +78,7 @@ def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
         ) from None
 
 
-def check_step(t: int, length: int) -> int:
+def check_step(t: int | Tensor, length: int) -> int:
     """Return `t` counted from the start."""
     if isinstance(t, bool) or not isinstance(t, Integral):
         raise ValueError(f"t must be an integer, not {t!r}")

@@ -1,6 +1,7 @@
 """The region of plausible observations."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -8,9 +9,10 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from advssm_torch.ssm.angles import Angles, next_to, read_angles, wrap
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance, check_finite, check_number, common_batch
-from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matvec, ratio, root, symmetrize, unit
+from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matmul, matvec, ratio, root, symmetrize, unit
 from advssm_torch.ssm.secular import solve_secular
 
 
@@ -48,7 +50,7 @@ class Plausibility:
             ].squeeze(-1)
         return spread.factor.new_full(spread.factor.shape[:-2], self.radius_sq or 0.0)
 
-    def region(self, center: Tensor, spread: Root) -> "Ellipsoid":
+    def region(self, center: Tensor, spread: Root, angles: Angles = ()) -> "Ellipsoid":
         """The region around `center`. Raises ValueError if it is empty."""
         radius_sq = self.radius_sq_for(spread)
         if self.min_density is not None and (radius_sq < 0).any():
@@ -56,22 +58,24 @@ class Plausibility:
             raise ValueError(
                 f"min_density={self.min_density:g} leaves an empty region: the density peaks at {peak:.4g}"
             )
-        return Ellipsoid.from_root(center, spread, radius_sq)
+        return Ellipsoid.from_root(center, spread, radius_sq, angles)
 
     def around(self, prediction: Prediction) -> "Ellipsoid":
         """The region for the next observation."""
-        return self.region(prediction.obs_mean, prediction.correction.root)
+        return self.region(prediction.obs_mean, prediction.correction.root, prediction.angular_obs)
 
 
 class Ellipsoid:
     """The points x with (x − center)ᵀ cov⁻¹ (x − center) ≤ radius_sq, for `center` (..., n) and `cov` (..., n, n).
 
     Give its size by exactly one of `coverage`, `min_density` and `radius_sq`. It is flat where `cov` is singular.
+    The entries listed in `angles` are in radians, and are measured from the centre by the short way round.
     """
 
     center: Tensor
     root: Root
     radius_sq: Tensor  # (...)
+    angles: Angles
 
     def __init__(
         self,
@@ -81,6 +85,7 @@ class Ellipsoid:
         coverage: float | None = None,
         min_density: float | None = None,
         radius_sq: float | None = None,
+        angles: Sequence[int] = (),
     ) -> None:
         level = Plausibility(coverage, min_density, radius_sq)
         device = next((x.device for x in (center, cov) if isinstance(x, Tensor)), torch.device("cpu"))
@@ -91,19 +96,22 @@ class Ellipsoid:
         common_batch({"center": center.shape[:-1], "cov": cov.shape[:-2]})
         check_finite("center", center)
         check_covariance("cov", cov)
-        vars(self).update(vars(level.region(center, root(symmetrize(cov.to(center.dtype))))))
+        spread = Root(
+            *(part.to(center.dtype) for part in root(symmetrize(cov.to(torch.promote_types(cov.dtype, center.dtype)))))
+        )
+        vars(self).update(vars(level.region(center, spread, read_angles("angles", angles, center.shape[-1]))))
 
     @classmethod
-    def from_root(cls, center: Tensor, spread: Root, radius_sq: Tensor) -> "Ellipsoid":
+    def from_root(cls, center: Tensor, spread: Root, radius_sq: Tensor, angles: Angles = ()) -> "Ellipsoid":
         """Build one from trusted parts, without checks."""
         region = cls.__new__(cls)
         region.center = torch.broadcast_tensors(center, radius_sq.unsqueeze(-1))[0]
-        region.root, region.radius_sq = spread, radius_sq
+        region.root, region.radius_sq, region.angles = spread, radius_sq, angles
         return region
 
     def detach(self) -> "Ellipsoid":
         return Ellipsoid.from_root(
-            self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach()
+            self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach(), self.angles
         )
 
     @cached_property
@@ -113,17 +121,21 @@ class Ellipsoid:
 
     @property
     def cov(self) -> Tensor:
-        return self.root.factor @ self.root.factor.mT
+        return matmul(self.root.factor, self.root.factor.mT)
+
+    def offset(self, point: Tensor) -> Tensor:
+        """`point` less the centre."""
+        return wrap(point - self.center, self.angles)
 
     def to_ball(self, point: Tensor) -> Tensor:
         """Coordinates in which the region is the unit ball."""
-        return ratio(matvec(self.root.whitener, point - self.center), self.radius)
+        return ratio(matvec(self.root.whitener, self.offset(point)), self.radius)
 
     def from_ball(self, coordinates: Tensor) -> Tensor:
         return self.center + matvec(self.root.factor, coordinates * self.radius)
 
     def mahalanobis_sq(self, point: Tensor) -> Tensor:
-        return matvec(self.root.whitener, point - self.center).square().sum(-1)
+        return matvec(self.root.whitener, self.offset(point)).square().sum(-1)
 
     def _read(self, point: TensorLike) -> Tensor:
         point = as_tensor("point", point, self.center.dtype, self.center.device)
@@ -137,7 +149,7 @@ class Ellipsoid:
         eps = torch.finfo(point.dtype).eps
         rounding = 4 * eps * (point.abs() + self.center.abs())
         slack = matvec(self.root.whitener.abs(), rounding).norm(dim=-1) + eps**0.5 * self.radius[..., 0]
-        off_plane = (point - self.from_ball(self.to_ball(point))).abs()
+        off_plane = wrap(point - self.from_ball(self.to_ball(point)), self.angles).abs()
         flat = self.root.live | (off_plane <= rounding + eps**0.5 * self.root.factor.norm(dim=-1))
         return (self.mahalanobis_sq(point).sqrt() <= self.radius[..., 0] + slack) & flat.all(-1)
 
@@ -149,7 +161,8 @@ class Ellipsoid:
 
     def project(self, point: TensorLike) -> Tensor:
         """The nearest point of the region in Euclidean distance. Gradients are finite at repeated eigenvalues too."""
-        point = self._read(point)
+        given = self._read(point)
+        point = next_to(given, self.center, self.angles)
         offset = point - self.center
         directions, lengths = self._axes
         weights = lengths * matvec(directions.mT, offset.detach())
@@ -162,12 +175,13 @@ class Ellipsoid:
             nearest = matvec(directions, lengths * ratio(weights, lengths.square() + shift))
         flattened = self.center + matvec(directions, matvec(directions.mT, offset))
         inside = torch.where(self.root.live.all(-1, keepdim=True), point, flattened)
-        return torch.where(self.radius > 0, torch.where(outside, self.center + nearest, inside), self.center)
+        projected = torch.where(self.radius > 0, torch.where(outside, self.center + nearest, inside), self.center)
+        return projected + (given - point).detach() if self.angles else projected
 
     def _whitened_nearest(self, offset: Tensor, shift: Tensor) -> Tensor:
         """Redo the last Newton step with solves, which gives the exact gradient without one through eigenvectors."""
         factor = self.root.factor
-        gram, pull = factor.mT @ factor, matvec(factor.mT, offset)
+        gram, pull = matmul(factor.mT, factor), matvec(factor.mT, offset)
 
         def solve(shift: Tensor, target: Tensor) -> Tensor:
             system = gram + torch.where(shift > 0, shift, 1.0).unsqueeze(-1) * identity(gram.shape[-1], gram)

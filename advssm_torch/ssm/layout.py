@@ -58,6 +58,11 @@ def join(parts: Sequence[Tensor], dim: int) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     """left @ right + plus."""
+    if torch._C._is_any_autocast_enabled():
+        with torch._C._DisableAutocast():
+            return matmul(left, right, plus)
+    if left.dim() == 1:
+        return left @ right
     if plus is not None and left.dim() == right.dim() == plus.dim() == 2:
         return torch.addmm(plus, left, right)
     of_left, of_right = fast_axis(left), fast_axis(right)

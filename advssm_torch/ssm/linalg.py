@@ -8,11 +8,14 @@ from torch import Tensor
 
 from advssm_torch.ssm.layout import fast_axis, join, matmul
 
+_EIGH_BATCH = 8192
+
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    """(..., m, n) times (..., n)."""
-    if matrix.dim() <= vector.dim() + 1 and matrix.numel() == matrix.shape[-2] * matrix.shape[-1]:
-        return vector @ matrix.reshape(matrix.shape[-2:]).mT
+    """(..., m, n) times (..., n), in the wider of their dtypes."""
+    shared = matrix.dim() <= vector.dim() + 1 and matrix.numel() == matrix.shape[-2] * matrix.shape[-1]
+    if shared and matrix.dtype == vector.dtype:
+        return matmul(vector, matrix.reshape(matrix.shape[-2:]).mT)
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
@@ -110,8 +113,21 @@ def _pivot_floor(cov: Tensor) -> Tensor:
 
 
 def pseudo_inverse(cov: Tensor) -> Tensor:
-    whitener = root(cov).whitener
+    whitener = eliminate(cov).whitener
     return matmul(whitener.mT, whitener)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, in batches small enough for cuSOLVER, which is reported to fail on tens of thousands."""
+    parts = [torch.linalg.eigh(part) for part in matrix.reshape(-1, *matrix.shape[-2:]).split(_EIGH_BATCH)]
+    values, vectors = (torch.cat(each) for each in zip(*parts, strict=True))
+    return values.reshape(matrix.shape[:-1]), vectors.reshape(matrix.shape)
+
+
+def eigvalsh(matrix: Tensor) -> Tensor:
+    """The eigenvalues of `eigh`, with a gradient that is finite where they repeat."""
+    parts = matrix.reshape(-1, *matrix.shape[-2:]).split(_EIGH_BATCH)
+    return torch.cat([torch.linalg.eigvalsh(part) for part in parts]).reshape(matrix.shape[:-1])
 
 
 def clip_share(vector: Tensor, limit: float) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_finite, common_batch
 from advssm_torch.ssm.linalg import matvec, root
-from advssm_torch.ssm.model import Matrix, StateSpaceModel
+from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time
 from advssm_torch.ssm.scan import affine_states
 
 
@@ -73,14 +73,14 @@ class LinearGaussianSSM(StateSpaceModel):
                 f"actions has {actions.shape[-1]} columns but control and feedthrough take {self.action_dim}"
             )
 
-    def linearize_transition(self, belief: Belief, action: Tensor | None, t: int | None) -> Linearization:
+    def linearize_transition(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         return self._affine(belief, action, t, "transition", "control", "process_cov")
 
-    def linearize_emission(self, belief: Belief, action: Tensor | None, t: int | None) -> Linearization:
+    def linearize_emission(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         return self._affine(belief, action, t, "emission", "feedthrough", "obs_cov")
 
     def _affine(
-        self, belief: Belief, action: Tensor | None, t: int | None, of_state: str, of_action: str, noise: str
+        self, belief: Belief, action: Tensor | None, t: Time, of_state: str, of_action: str, noise: str
     ) -> Linearization:
         jacobian = self.matrix_at(of_state, t, belief.cov.dtype)
         value = matvec(jacobian.to(belief.mean.dtype), belief.mean)

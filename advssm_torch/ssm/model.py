@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
+from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance, check_finite, check_step, common_batch
 from advssm_torch.ssm.covariance import LearnedCovariance
@@ -20,6 +22,7 @@ class TimeVarying:
 
 
 Matrix = TensorLike | LearnedCovariance | TimeVarying
+Time = int | Tensor | None  # one step, or k steps as (k, 1, …, 1) for beliefs whose first axis runs over them
 
 # Each matrix's axes, as the state's (s), the observation's (o) or the action's (a) size.
 _AXES = {
@@ -36,6 +39,9 @@ _AXES = {
 
 class StateSpaceModel(nn.Module):
     """Holds matrices as parameters or buffers under their own names. A number stands for that multiple of I."""
+
+    angular_states: Angles = ()
+    angular_obs: Angles = ()
 
     def __init__(self, given: dict[str, Matrix | None], obs_dim: int | None = None) -> None:
         super().__init__()
@@ -134,27 +140,55 @@ class StateSpaceModel(nn.Module):
             return value.expand(shape) if len(shape) == 1 else value * identity(shape[0], value)
         return symmetrize(value) if name.endswith("_cov") else value
 
-    def matrix_at(self, name: str, t: int | None, dtype: torch.dtype) -> Tensor:
+    def matrix_at(self, name: str, t: Time, dtype: torch.dtype) -> Tensor:
         """The named matrix (..., m, n) at step `t`."""
         if name not in self.time_varying:
             return self.matrix(name, dtype)
         if t is None:
             raise ValueError(f"{name} is TimeVarying, so a single step needs t")
         stored = self._raw(name)
-        value = stored[..., check_step(t, stored.shape[-3]), :, :].to(dtype)
+        if isinstance(t, Tensor) and t.dim():
+            value = stored.movedim(-3, 0)[t.flatten()].to(dtype)
+            value = value.unflatten(0, t.shape[: t.dim() + 3 - value.dim()])
+        else:
+            value = stored[..., check_step(t, stored.shape[-3]), :, :].to(dtype)
         return symmetrize(value) if name.endswith("_cov") else value
 
     def prior(self, dtype: torch.dtype | None = None) -> Belief:
         """The belief about the state one step before the first observation."""
-        return Belief(self.matrix("init_mean", dtype or self.dtype), self.matrix("init_cov", dtype or self.dtype))
+        dtype = dtype or self.dtype
+        return Belief(self.matrix("init_mean", dtype).clone(), self.matrix("init_cov", dtype))
+
+    def wrap_state(self, state: Tensor) -> Tensor:
+        """The same state (..., ds), with its angles in [−π, π]."""
+        return wrap(state, self.angular_states)
+
+    def state_difference(self, state: Tensor, other: Tensor) -> Tensor:
+        """`state` less `other`, by the short way round for angles."""
+        return wrap(state - other, self.angular_states)
+
+    def obs_difference(self, obs: Tensor, other: Tensor) -> Tensor:
+        """`obs` less `other`, by the short way round for angles."""
+        return wrap(obs - other, self.angular_obs)
+
+    def unscented(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> Self:
+        """This model, with the same parameters, linearised by sigma points wherever it is used."""
+        return self
+
+    def check_functions(self, state: Tensor, action: Tensor | None) -> None:
+        """Raise ValueError if, near this state, a function of the model is random or mixes the rows of a batch."""
+
+    def takes_batches(self, state: Tensor, action: Tensor | None) -> bool:
+        """Whether many steps can be linearised in one call. Functions with their own Jacobians may not allow it."""
+        return True
 
     def check_actions(self, actions: Tensor | None) -> None:
         """Raise ValueError unless the model can take these actions."""
 
-    def linearize_transition(self, belief: Belief, action: Tensor | None, t: int | None) -> Linearization:
+    def linearize_transition(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         """The dynamics into step `t`, near the belief's mean."""
         raise NotImplementedError
 
-    def linearize_emission(self, belief: Belief, action: Tensor | None, t: int | None) -> Linearization:
+    def linearize_emission(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         """The sensor at step `t`, near the belief's mean."""
         raise NotImplementedError

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.autodiff import outside_inference_mode
+from advssm_torch.ssm.calls import in_plain_mode
 
 
 class FixedNoise:
@@ -18,7 +18,7 @@ class FixedNoise:
             self.seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         self._drawn: dict[tuple[int, int, torch.dtype, torch.device], Tensor] = {}
 
-    @outside_inference_mode
+    @in_plain_mode
     def __call__(self, count: int, like: Tensor, size: int | None = None) -> Tensor:
         """(count, 1, …, 1, size), which broadcasts against `like` (..., n). `size` defaults to n."""
         size = like.shape[-1] if size is None else size
