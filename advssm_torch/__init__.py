@@ -15,6 +15,7 @@ from advssm_torch.defenses.gate import Gate
 from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
 from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
 from advssm_torch.filters.affine import affine_coefficients
+from advssm_torch.filters.fitting import fit
 from advssm_torch.filters.influence import leave_one_out
 from advssm_torch.filters.layers import (
     ExtendedKalmanFilter,
@@ -75,6 +76,7 @@ __all__ = [
     "WoLFIMQ",
     "WoLFTMD",
     "affine_coefficients",
+    "fit",
     "kalman_update",
     "leave_one_out",
     "substitution_error_bound",
