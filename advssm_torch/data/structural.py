@@ -1,7 +1,11 @@
-"""Local level and local linear trend models, fitted by maximum likelihood through the Kalman layer."""
+"""Local level, local linear trend and constant-velocity models, fitted by maximum likelihood through the Kalman layer.
+
+A log on a grid of whole steps gets the textbook discrete model, so that a missing row and a row of empty cells mean the
+same. Any other log, and every track, gets the model in continuous time.
+"""
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,68 +14,133 @@ from scipy.optimize import minimize
 from torch import Tensor
 
 from advssm_torch.data.model_file import ModelFile
+from advssm_torch.data.spacing import Motion, Spacing, integrate, is_even, repeat
 from advssm_torch.filters.layers import KalmanFilter
 from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import TimeVarying
 
 log = logging.getLogger(__name__)
 
-_TRANSITIONS = {"local_level": [[1.0]], "local_trend": [[1.0, 1.0], [0.0, 1.0]]}
+# For each kind: the state's size for one column (a level, then its slope), and the entries that noise drives.
+_KINDS = {"local_level": (1, [0]), "local_trend": (2, [0, 1]), "track": (2, [1])}
 # Both are relative to the variance of a column's differences.
 _PRIOR_VARIANCE, _LOG_VARIANCE_BOUNDS = 1e6, (-25.0, 10.0)
 _FEWEST_VALUES = 5
+_ON_GRID = 1e-3
 
 
 def state_dim(kind: str, columns: int) -> int:
-    return len(_TRANSITIONS[kind]) * columns
+    return _KINDS[kind][0] * columns
 
 
-def fit_structural(kind: str, obs: pd.DataFrame, actions: pd.DataFrame) -> ModelFile:
-    """Each column gets its own level (and slope) and variances. Actions push the levels. The prior is nearly flat."""
-    parts = [_fit_column(kind, obs[name], actions) for name in obs]
-    matrices: dict[str, Any] = {
+def unfit_reason(columns: pd.DataFrame) -> str | None:
+    """Why no model can be fitted to these columns, which share their variances."""
+    if columns.count().min() < _FEWEST_VALUES:
+        return f"it has under {_FEWEST_VALUES} values"
+    return "it is constant" if (columns.max() == columns.min()).all() else None
+
+
+class _Dynamics(NamedTuple):
+    """One column's motion over the log's steps, which is linear in the variances and in the control."""
+
+    responses: list[Motion]  # to a unit variance in each driven entry, with a unit control of the level
+    restarts: Tensor
+    constant: bool
+
+
+def fit_structural(
+    kind: str, obs: pd.DataFrame, actions: pd.DataFrame, spacing: Spacing | None = None, rows: slice = slice(None)
+) -> ModelFile:
+    """Each column gets its own level (and slope) and variances, but a track's first two share their variances.
+
+    Actions push the levels. The prior is nearly flat. `spacing` is even by default. Only `rows` are fitted.
+    """
+    spacing = spacing or Spacing.even(len(obs))
+    size, driven = _KINDS[kind]
+    even, step = is_even(spacing.lengths), spacing.grid_step(_ON_GRID)
+    discrete = kind != "track" and (even or (actions.empty and not spacing.off_grid(step, _ON_GRID).any()))
+    step = step if discrete else spacing.typical
+    obs, actions, spacing = obs[rows], actions[rows], spacing.take(rows)
+    lengths = np.rint(spacing.lengths / step) if discrete else spacing.lengths / step
+    constant = np.ptp(lengths) == 0 and not spacing.restarts.any()
+    eye = torch.eye(size, dtype=torch.float64)
+    drift = eye.roll(1, 1).triu(1)
+    moving, move = (eye + drift, repeat) if discrete else (drift, integrate)
+    responses = [
+        move(Motion(moving, eye[entry].diag(), eye[:, :1]), lengths[: 1 if constant else None]) for entry in driven
+    ]
+    dynamics = _Dynamics(responses, torch.tensor(spacing.restarts), bool(constant))
+
+    names, shared = list(obs), 2 if kind == "track" else 1
+    groups = [names[:shared], *([name] for name in names[shared:])]
+    parts = [part for group in groups for part in _fit_group(obs[group], actions, dynamics, driven)]
+    for part in parts:
+        if discrete:
+            part.update(transition=moving, process_cov=part.pop("noise"))
+        else:
+            # The fit counts time in typical steps, and the file in the clock's own unit.
+            per_unit = torch.tensor([1, 1 / step], dtype=torch.float64)[:size].diag()
+            part.update(drift=drift, diffusion=per_unit**2 * part.pop("noise") / step)
+            part.update({"control": part["control"] / step} if "control" in part else {})
+            part["init_cov"] = per_unit**2 * part["init_cov"]
+    fields: dict[str, Any] = {
         name: (torch.cat if name in ("init_mean", "control") else lambda blocks: torch.block_diag(*blocks))(
             [part[name] for part in parts]
         ).tolist()
         for name in parts[0]
     }
-    return ModelFile(columns=list(obs), actions=list(actions) or None, **matrices)
+    if not (discrete and even):
+        fields.update(time_unit=spacing.unit, step=step if discrete else None)
+    return ModelFile(columns=names, actions=list(actions) or None, **fields)
 
 
-def _fit_column(kind: str, column: pd.Series, actions: pd.DataFrame) -> dict[str, Tensor]:
-    seen = column.dropna()
-    scale = float(np.sqrt(seen.diff().pow(2).mean()))
-    if len(seen) < _FEWEST_VALUES or not scale > 0:
-        raise ValueError(
-            f"column {column.name!r} is constant or has under {_FEWEST_VALUES} values, so no model can be fitted to it"
-        )
-    transition = torch.tensor(_TRANSITIONS[kind], dtype=torch.float64)
-    size, level = len(transition), torch.eye(1, len(transition), dtype=torch.float64)
-    obs = torch.tensor(column.to_numpy()).unsqueeze(-1)
-    inputs = None if actions.empty else torch.tensor(actions.to_numpy())
+def _fit_group(
+    columns: pd.DataFrame, actions: pd.DataFrame, dynamics: _Dynamics, driven: list[int]
+) -> list[dict[str, Tensor]]:
+    """Fit the columns as a batch of series with the same variances, and give each one's matrices."""
+    if reason := unfit_reason(columns):
+        raise ValueError(f"no model can be fitted to column {columns.columns[0]!r}: {reason}")
+    seen = [columns[name].dropna() for name in columns]
+    scale, count = float(np.sqrt(np.mean([each.diff().pow(2).mean() for each in seen]))), sum(map(len, seen))
+    transition, _, push = dynamics.responses[0]
+    eye, variances = torch.eye(transition.shape[-1], dtype=torch.float64), 1 + len(driven)
+    obs = torch.tensor(np.ascontiguousarray(columns.to_numpy(float).T)).unsqueeze(-1)
+    inputs = None if actions.empty else torch.tensor(np.ascontiguousarray(actions.to_numpy(float)))
+    init_mean = eye[:1] * obs.new_tensor([each.iloc[0] for each in seen]).unsqueeze(-1)
+    fixed = {"emission": eye[:1], "init_cov": eye * _PRIOR_VARIANCE * scale**2}
+    noise_responses = torch.stack([response.process_cov for response in dynamics.responses], -1)
+    forgetting = 0 if dynamics.constant else dynamics.restarts[:, None, None] * fixed["init_cov"]
 
-    def matrices(parameters: Tensor) -> dict[str, Tensor]:
-        variances = parameters[: size + 1].exp() * scale**2
-        found = {
-            "transition": transition,
-            "emission": level,
-            "process_cov": variances[1:].diag(),
-            "obs_cov": variances[:1].diag(),
-            "init_mean": level[0] * seen.iloc[0],
-            "init_cov": torch.eye(size, dtype=torch.float64) * _PRIOR_VARIANCE * scale**2,
-        }
-        if inputs is not None:
-            typical = inputs.square().mean(0).sqrt()
-            found["control"] = level.mT * parameters[size + 1 :] * scale / torch.where(typical > 0, typical, 1.0)
-        return found
+    def unpack(parameters: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The sensor's variance, those of the driven entries, and each column's control (columns, 1, da)."""
+        found = parameters[:variances].exp() * scale**2
+        if inputs is None:
+            return found[:1].diag(), found[1:], None
+        typical = inputs.square().mean(0).sqrt()
+        control = parameters[variances:].reshape(len(obs), 1, -1) * scale / torch.where(typical > 0, typical, 1.0)
+        return found[:1].diag(), found[1:], control
+
+    def model(parameters: Tensor) -> LinearGaussianSSM:
+        obs_cov, noise, control = unpack(parameters)
+        moving = {"transition": transition, "process_cov": noise_responses @ noise + forgetting}
+        moving |= {} if control is None else {"control": push * control.unsqueeze(1)}
+        timed = {name: m.squeeze(-3) if dynamics.constant else TimeVarying(m) for name, m in moving.items()}
+        return LinearGaussianSSM(obs_cov=obs_cov, init_mean=init_mean, **fixed, **timed)
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         parameters = torch.tensor(values, requires_grad=True)
-        value = -KalmanFilter(LinearGaussianSSM(**matrices(parameters)))(obs, inputs).log_likelihood / len(seen)
+        value = -KalmanFilter(model(parameters))(obs, inputs).log_likelihood.sum() / count
         return value.item() - np.log(scale), torch.autograd.grad(value, parameters)[0].numpy()
 
-    start = np.r_[-1.0, -1.0, [-4.0] * (size - 1), np.zeros(actions.shape[1])]
-    bounds = [_LOG_VARIANCE_BOUNDS] * (size + 1) + [(None, None)] * actions.shape[1]
+    controls = len(obs) * actions.shape[1]
+    start = np.r_[-1.0, [(-1.0, -4.0)[entry] for entry in driven], np.zeros(controls)]
+    bounds = [_LOG_VARIANCE_BOUNDS] * variances + [(None, None)] * controls
     result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})
     if not result.success and np.abs(result.jac).max() > 1e-4:
-        log.warning("the fit of column %r has not converged: %s", column.name, result.message)
-    return matrices(torch.tensor(result.x))
+        log.warning("the fit of column %r has not converged: %s", columns.columns[0], result.message)
+    obs_cov, noise, control = unpack(torch.tensor(result.x))
+    shared = fixed | {"obs_cov": obs_cov, "noise": (noise @ eye[driven]).diag()}
+    return [
+        shared | {"init_mean": mean} | ({} if control is None else {"control": eye[:, :1] * control[index]})
+        for index, mean in enumerate(init_mean)
+    ]

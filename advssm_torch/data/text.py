@@ -6,17 +6,20 @@ import io
 import logging
 import re
 import statistics
-import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import pyarrow as pa
+
+from advssm_torch.data.cells import is_number
+from advssm_torch.data.grid import MAX_BYTES, MAX_ROWS, MISSING, TOTALS, Column, Grid, fold, is_unit
+
 log = logging.getLogger(__name__)
 
-MAX_BYTES, MAX_ROWS = 200_000_000, 2_000_000
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "–", "—", "?", "."})
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -25,19 +28,9 @@ _BOMS = {
 }
 _ONE_COLUMN = "\x1f"  # a delimiter that no file holds
 _VALUE = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \xa0\u202f:/TZQ+-]*([eE][-+]?\d+)?")
-_PREVIEW_ROWS = 300
+_PREVIEW_ROWS, _PREVIEW_CHARACTERS, _CELLS_AT_ONCE = 300, 200_000, 200_000
 
 Row = tuple[int, list[str]]  # its first line in the file, and its cells
-
-
-class Grid(NamedTuple):
-    """The cells below the header, by column and without surrounding spaces."""
-
-    names: list[str]
-    columns: list[list[str]]
-    lines: list[int]  # each row's line in the file, from 1
-    empty_lines: list[int]  # skipped lines among the data that could also be a step with nothing observed
-    delimiter: str
 
 
 class _Layout(NamedTuple):
@@ -45,22 +38,24 @@ class _Layout(NamedTuple):
     delimiter: str
     line: int = 0  # of the header
     rival: int | None = None  # the line above it, if that could be the header too
+    row_names: bool = False  # whether the header has no cell for the first column, as R writes it
 
 
-def fold(name: str) -> str:
-    """A name without the differences in spacing and letter case that people do not mean."""
-    return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
-
-
-def decode(path: Path, encoding: str | None = None) -> str:
+def read_start(path: Path, size: int = -1, limit: int = MAX_BYTES) -> bytes:
+    """The first `size` bytes, or all. Raises ValueError for a file that cannot be read or is over `limit`."""
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise ValueError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB; split it")
-        content = path.read_bytes()
+        if path.stat().st_size > limit:
+            raise ValueError(f"{path} is larger than the limit of {limit // 10**6} MB; split it")
+        with path.open("rb") as file:
+            return file.read(limit if size < 0 else size)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
+
+
+def decode(path: Path, encoding: str | None = None, limit: int = MAX_BYTES) -> str:
+    content = read_start(path, limit=limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise ValueError(f"{path} is a spreadsheet or an archive; save it as CSV")
+        raise ValueError(f"{path} is an old spreadsheet or an archive; save it as CSV, xlsx or Parquet")
     head = content[:4096]
     marked = next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
     if marked is None and head.count(0) > len(head) / 4:
@@ -74,26 +69,27 @@ def decode(path: Path, encoding: str | None = None) -> str:
     return content.decode("cp1252", errors="replace")
 
 
-def read_grid(path: Path, wanted: list[str], encoding: str | None, delimiter: str | None) -> Grid:
+def split_text(path: Path, text: str, wanted: list[str], delimiter: str | None) -> Grid:
     """Split a table into cells. Names in `wanted` help to tell its header from a title."""
-    text = decode(path, encoding).rstrip("\x1a")
+    text = text.rstrip("\x1a")
     if max(text.count("\n"), text.count("\r")) > MAX_ROWS + _PREVIEW_ROWS:
         raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows; split it")
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text)
     candidates = [delimiter] if delimiter else [declared[1]] if declared else [",", ";", "\t", "|", " ", _ONE_COLUMN]
-    layout = max((_layout(text[:200_000], each, wanted) for each in candidates), key=lambda each: each.score)
+    preview = text[: max(_PREVIEW_CHARACTERS, 30 * text.find("\n"))]
+    layout = max((_layout(preview, each, wanted) for each in candidates), key=lambda each: each.score)
     if layout.score <= 0:
         raise ValueError(f"{path} needs a row of column names, with rows of numbers below it")
     rows = (row for row in _rows(text, layout.delimiter) if row[0] >= layout.line)
     try:
-        grid = _collect(next(rows)[1], rows, layout.delimiter)
+        grid = _collect(next(rows)[1], rows, layout)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from error
     if layout.rival is not None:
         doubt = f"{path}: row {layout.rival} or row {layout.line} may be the header"
-        if len(grid.names) > 1:
+        if len(grid.columns) > 1:
             raise ValueError(f"{doubt}; remove the other, or name a column with data.time or data.columns")
-        log.warning("%s; the column is taken to be %r", doubt, grid.names[0])
+        log.warning("%s; the column is taken to be %r", doubt, grid.columns[0].name)
     return grid
 
 
@@ -133,7 +129,9 @@ def _layout(text: str, delimiter: str, wanted: list[str]) -> _Layout:
     full = (row for row in rows if _width(row[1]) >= width)
     headers = named[:1] or list(takewhile(lambda row: not any(map(_is_value, row[1])), full))
     if not headers:
-        return _Layout(0, delimiter)
+        return _behind_row_names(rows, delimiter, names)
+    while len(headers) > 1 and all(is_unit(cell) for cell in headers[-1][1] if cell):
+        headers.pop()
     line, header = headers[-1]
     cells = [cell for at, row in rows if at > line for cell in row if cell.lower() not in MISSING]
     values = sum(map(_is_value, cells)) / max(1, len(cells))
@@ -142,18 +140,44 @@ def _layout(text: str, delimiter: str, wanted: list[str]) -> _Layout:
     return _Layout(values and 4 * bool(named) + (_width(header) == width) + values + usual, delimiter, line, rival)
 
 
-def _collect(header: list[str], rows: Iterator[Row], delimiter: str) -> Grid:
-    width = _width(header)
-    grid = Grid(header[:width], [[] for _ in range(width)], [], [], delimiter)
+def _behind_row_names(rows: list[Row], delimiter: str, names: set[str]) -> _Layout:
+    """The layout in which every row has one cell more than the header, and begins with a label of its own."""
+    first = next((index for index, row in enumerate(rows) if any(map(_VALUE.fullmatch, row[1]))), 0)
+    if first == 0 or delimiter == _ONE_COLUMN:
+        return _Layout(0, delimiter)
+    (line, header), body = rows[first - 1], [cells for _, cells in rows[first:]]
+    body = body[:-1] or body  # the preview may end within a row
+    labels = [cells[0] for cells in body]
+    counted = all(map(str.isdecimal, labels)) and sorted(labels, key=float) == labels
+    fits = all(len(cells) == len(header) + 1 for cells in body) and len(set(labels)) == len(labels)
+    one_number = all(is_number(delimiter.join(cells)) for cells in body)  # such as 1,5 under a single name
+    if not fits or one_number or not (counted or not any(map(is_number, labels))):
+        return _Layout(0, delimiter)
+    cells = [cell for row in body for cell in row[1:] if cell.lower() not in MISSING]
+    values = sum(map(_is_value, cells)) / max(1, len(cells))
+    named = bool(names) and names <= set(map(fold, header))
+    return _Layout(values and 4 * named + 1.5 + values, delimiter, line, row_names=True)
+
+
+def _collect(header: list[str], rows: Iterator[Row], layout: _Layout) -> Grid:
+    names = [""] * layout.row_names + header[: _width(header)]
+    width, lines, empty = len(names), list[int](), list[int]()
+    waiting, chunks = list[str](), list[pa.Array]()
     for line, cells in rows:
         if not any(cells):
-            if len(cells) > 1 or (width == 1 and grid.lines):
-                grid.empty_lines.append(line)
+            if len(cells) > 1 or (width == 1 and lines):
+                empty.append(line)
             continue
-        if len(cells) < width or any(cells[width:]):
-            count = max(_width(cells), min(len(cells), width))
-            raise ValueError(f"row {line} has {count} cells, but the header names {width} columns")
-        grid.lines.append(line)
-        for column, cell in zip(grid.columns, cells, strict=False):
-            column.append(cell)
-    return grid._replace(empty_lines=[line for line in grid.empty_lines if line < grid.lines[-1]])
+        if len(cells) != width:
+            if any(cells[width:]) or (len(cells) < width and not TOTALS.fullmatch(cells[0])):
+                count = max(_width(cells), min(len(cells), width))
+                raise ValueError(f"row {line} has {count} cells, but the header names {width} columns")
+            cells = (cells + [""] * width)[:width]
+        lines.append(line)
+        waiting += cells
+        if len(waiting) > _CELLS_AT_ONCE:
+            chunks.append(pa.array(waiting, pa.large_string()))
+            waiting = []
+    flat, numbered = pa.concat_arrays([*chunks, pa.array(waiting, pa.large_string())]), np.array(lines)
+    columns = [Column(name, flat[index::width], numbered) for index, name in enumerate(names)]
+    return Grid(columns, layout.delimiter, tuple(line for line in empty if line < lines[-1]), layout.row_names)

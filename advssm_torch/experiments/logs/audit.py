@@ -1,133 +1,143 @@
-"""Where a recorded series is vulnerable, and which of its observations are already implausible."""
+"""Where a recorded series is vulnerable, how far a spoofer could drag it, and which readings are already suspect."""
 
 import logging
-from pathlib import Path
-from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.figure import Figure
-from pydantic import Field, PositiveInt
 
-from advssm_torch import LinearGaussianSSM, StateAttack, leave_one_out
-from advssm_torch.data.model_file import ModelFile, read_model_file
-from advssm_torch.data.structural import fit_structural, state_dim
-from advssm_torch.data.table import Log, read_log
-from advssm_torch.jobs.settings import Common, Named, Section, Share
-from advssm_torch.jobs.systems import host
+from advssm_torch.auditing.alarms import calibrate, count_readings, flagged_episodes
+from advssm_torch.auditing.fit_check import check_fit, complaints
+from advssm_torch.auditing.readings import judge_readings
+from advssm_torch.auditing.recording import Recording
+from advssm_torch.auditing.replay import Replay, replay
+from advssm_torch.auditing.settings import Experiment, Settings, honest_rows, open_recording
+from advssm_torch.auditing.spoofing import Spoofer, spoof_path, spoofed_log
+from advssm_torch.auditing.windows import Windows, place_windows, spell_duration
+from advssm_torch.data.grid import fold
+from advssm_torch.defenses.detectors import Detector
+from advssm_torch.reporting import audit_text
 from advssm_torch.reporting.audit import draw_audit
-from advssm_torch.reporting.files import write_text
+from advssm_torch.reporting.audit_spoof import draw_reach, draw_track
+from advssm_torch.reporting.files import write_table, write_text
 from advssm_torch.reporting.run import Run, Tables
 
 log = logging.getLogger(__name__)
 
-MAX_ENTRIES = 40_000_000  # rows × (state size + columns)², which memory follows
-Names = list[str | int] | str | int | None
-
-
-class Data(Section):
-    path: str | None
-    time: str | int | None
-    columns: Names
-    actions: Names
-    encoding: str | None
-    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None
-    decimal: Literal["point", "comma"] | None
-    date_format: str | None
-
-
-class Model(Section):
-    kind: Literal["local_level", "local_trend", "file"]
-    path: str = ""
-    fit_rows: PositiveInt = 1
-
-
-class Experiment(Named):
-    coverage: Share
-    top: PositiveInt
-
-
-class Settings(Common):
-    experiment: Experiment
-    data: Data
-    model: Model
-
-
-def _names(given: Names) -> list[str] | None:
-    return None if given is None else [str(name) for name in (given if isinstance(given, list) else [given])]
-
-
-def _read(settings: Settings, described: ModelFile | None) -> Log:
-    data = settings.data
-    if data.path is None:
-        return _example(settings, described)
-    return read_log(
-        Path(data.path).expanduser(),
-        time=None if data.time is None else str(data.time),
-        columns=_names(data.columns) or (described.columns if described else None),
-        actions=_names(data.actions) or (described.actions if described else None),
-        decimal={"point": ".", "comma": ",", None: None}[data.decimal],
-        **data.model_dump(include={"encoding", "delimiter", "date_format"}),
-    )
-
-
-def _example(settings: Settings, described: ModelFile | None) -> Log:
-    """`episodes` simulated steps, with a gap and one outlier."""
-    log.info("no data.path was given, so this is a simulated example")
-    walk = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=10, init_cov=1)
-    model, steps = described.build() if described else walk, settings.episodes
-    obs = model.sample(steps, generator=settings.generator()).obs
-    obs[steps // 3] += 5 * model.matrix("obs_cov", obs.dtype).diagonal().sqrt()
-    obs[2 * steps // 3 : 2 * steps // 3 + steps // 20] = torch.nan
-    return Log(pd.Series(range(steps)), pd.DataFrame(host(obs)).add_prefix("sensor_"), pd.DataFrame())
+_SPOOFED_ENTRIES = 2_000_000  # rows × (state size + columns)², over all windows
+_TRACK_POINTS = 5000
 
 
 def compute(settings: Settings, run: Run) -> None:
-    choice = settings.model
-    described = read_model_file(Path(choice.path).expanduser()) if choice.kind == "file" else None
-    time, obs, actions = _read(settings, described)
-    rows, width = obs.shape
-    log.info("%d rows; observed columns, in order: %s", rows, list(obs))
-    size = described.build().state_dim if described else state_dim(choice.kind, width)
-    if rows * (size + width) ** 2 > MAX_ENTRIES:
-        most = MAX_ENTRIES // (size + width) ** 2
-        raise ValueError(
-            f"{rows:,} rows is past the limit of {most:,} for {width} columns and {size} state entries; split the file"
-        )
-    if described is None:
-        if rows > choice.fit_rows:
-            log.info("fitting on the first %d of %d rows (model.fit_rows)", choice.fit_rows, rows)
-        described = fit_structural(choice.kind, obs[: choice.fit_rows], actions[: choice.fit_rows])
-    model = described.build().to(settings.device)
-    _check_fit(model, obs, actions, simulated=settings.data.path is None)
-    write_text(run.folder / "model.yaml", described.to_yaml())
+    recording, experiment = open_recording(settings), settings.experiment
+    write_text(run.folder / "model.yaml", recording.described.to_yaml())
+    clock, targets = recording.log.clock, _targets(recording, experiment)
+    honest, windows = honest_rows(settings, clock), _windows(recording, experiment, targets)
+    about = {
+        "time": clock.text.name,
+        "date_format": clock.date_format,
+        "duration_unit": "s" if clock.spacing.unit else "steps",
+        "spoofed": "position" if recording.described.track else recording.names[targets[0]],
+        "track": recording.described.track,
+        "coverage": experiment.coverage,
+        "box": experiment.box,
+    }
+    run.save("about", pd.DataFrame([about]))
+    strangest = _single_readings(recording, experiment, run)
 
-    series = [None if part.empty else torch.tensor(part.to_numpy(), **settings.placement) for part in (obs, actions)]
-    assert series[0] is not None
-    p_value = host(leave_one_out(model, series[0], series[1]).p_value)
-    worst = StateAttack(model, coverage=settings.experiment.coverage)(*series)
-    table = pd.DataFrame({"time": time, "p_value": p_value, "max_shift": host(worst.distance)})
-    table.loc[np.isnan(p_value), "max_shift"] = np.nan
-    adversarial = pd.DataFrame(host(worst.observation), columns=obs.columns)
-    table = pd.concat([table, obs.add_prefix("observed_"), adversarial.add_prefix("adversarial_")], axis=1)
-    run.save("summary", table)
+    filtered = replay(recording)
+    fit = check_fit(filtered.whitened.cpu().numpy(), recording.names, experiment.coverage)
+    run.save("fit", fit)
+    audit_text.show_fit(run, fit, experiment.coverage)
+    if faults := complaints(fit):
+        log.warning("the model does not fit, so its p-values cannot be trusted. %s", " ".join(faults))
+
+    if settings.data.honest is None:
+        log.warning("the detectors take the first half of the log as honest; data.honest=[from,to] names a stretch")
+    detectors = calibrate(filtered.whitened[honest], experiment.false_alarm_every)
+    alarms = flagged_episodes(detectors, filtered.whitened, clock, honest)
+    run.save("alarms", alarms)
+    run.note(thresholds={name: detector.threshold for name, detector in detectors.items()})
+    audit_text.show_alarms(run, alarms, experiment.top)
+
+    sentences = _spoofs(recording, filtered, windows, targets, detectors, about, run) if windows else []
+    if windows is None and experiment.spoofs:
+        sentences.append("The log is too short for a sustained spoof.")
+    sentences.append(strangest)
+    sentences.append(audit_text.tell_alarms(alarms, count_readings(filtered.whitened[honest]), bool(detectors)))
+    run.say("in plain words", sentences + audit_text.tell_fit(fit, faults))
+
+
+def _targets(recording: Recording, experiment: Experiment) -> list[int]:
+    """The observed entries whose estimate the spoofer drags: a track's position, or one column."""
+    names = list(recording.log.obs)
+    if experiment.spoof_column is None:
+        return list(range(len(names))) if recording.described.track else [int(recording.log.obs.count().gt(0).argmax())]
+    if recording.described.track:
+        raise ValueError("a track's spoof is of its position; leave experiment.spoof_column out")
+    found = [index for index, name in enumerate(names) if fold(name) == fold(str(experiment.spoof_column))]
+    if not found:
+        raise ValueError(f"experiment.spoof_column={experiment.spoof_column} is not among the audited columns {names}")
+    return found
+
+
+def _windows(recording: Recording, experiment: Experiment, targets: list[int]) -> Windows | None:
+    if not experiment.spoofs:
+        return None
+    usable = ~np.isnan(recording.coordinates.values[:, targets]).all(-1)
+    given, budget = experiment.spoof_from, _SPOOFED_ENTRIES // sum(recording.emission.shape) ** 2
+    first = None if given is None else recording.log.clock.between("experiment.spoof_from", given).start
+    return place_windows(recording.spacing, usable, experiment.spoof_seconds, first, experiment.spoofs, budget)
+
+
+def _single_readings(recording: Recording, experiment: Experiment, run: Run) -> str:
+    """Save and show them, and give a sentence on the least plausible."""
+    found, obs, clock = judge_readings(recording, experiment.coverage), recording.log.obs, recording.log.clock
+    table = pd.DataFrame({"time": clock.text.as_series(), "p_value": found.p_value, "max_shift": found.max_shift})
+    adversarial = pd.DataFrame(found.replacement, columns=obs.columns).add_prefix("adversarial_")
+    run.save("summary", pd.concat([table, obs.add_prefix("observed_"), adversarial], axis=1))
     run.board.add_scalar("least_p_value", table.p_value.min())
     run.board.add_scalar("largest_shift", table.max_shift.max())
-    run.show("most vulnerable steps", table.dropna(subset="max_shift").nlargest(settings.experiment.top, "max_shift"))
-    run.show("least plausible steps", table.dropna(subset="p_value").nsmallest(settings.experiment.top, "p_value"))
+    if recording.described.track:
+        points = pd.DataFrame(recording.coordinates.values[:, :2], columns=recording.names[:2]).dropna()
+        run.save("track", points[:: -(-len(points) // _TRACK_POINTS) or 1])
+    audit_text.show_readings(run, table, obs, found, experiment.top, track=bool(recording.described.track))
+    return audit_text.tell_strangest(table)
 
 
-def _check_fit(model: LinearGaussianSSM, obs: pd.DataFrame, actions: pd.DataFrame, *, simulated: bool) -> None:
-    if obs.isna().all(axis=None):
-        raise ValueError(f"the columns {list(obs)} hold no numbers")
-    if model.obs_dim != obs.shape[1]:
-        raise ValueError(
-            f"the model observes {model.obs_dim} entries but the data has {list(obs)}; choose with data.columns"
-        )
-    if actions.empty and not simulated and (model.control is not None or model.feedthrough is not None):
-        raise ValueError("the model has control or feedthrough; name its action columns with data.actions")
+def _spoofs(
+    recording: Recording,
+    filtered: Replay,
+    windows: Windows,
+    targets: list[int],
+    detectors: dict[str, Detector],
+    about: dict,
+    run: Run,
+) -> list[str]:
+    """Save and show the reach, the spoofed logs and the race with the detectors, and give sentences on them."""
+    spoofer = Spoofer(recording, filtered, windows, recording.emission[targets])
+    parts: dict[str, list[pd.DataFrame]] = {"reach": [], "spoof": [], "detection": []}
+    for name, gate in {"ellipsoid": {"coverage": about["coverage"]}, "box": {"box": about["box"]}}.items():
+        spoof = spoofer.worst(gate)
+        write_table(run.folder / f"spoofed_{name}.csv", spoofed_log(recording, spoof, windows.starts[-1]))
+        path = spoof_path(recording, spoof, windows, [recording.names[index] for index in targets])
+        found = {"reach": spoofer.reach(gate), "spoof": path}
+        for key, table in (found | ({"detection": spoofer.race(spoof, detectors)} if detectors else {})).items():
+            table.insert(0, "gate", name)
+            parts[key].append(table)
+    tables = {key: pd.concat(each, ignore_index=True) for key, each in parts.items() if each}
+    for key, table in tables.items():
+        run.save(key, table)
+    run.log_curves(tables["reach"], ["reach"], ["gate"])
+    audit_text.show_spoofs(run, tables, about, len(windows.starts))
+    return audit_text.tell_spoofs(tables, about, spell_duration(windows.duration, recording.spacing))
 
 
 def draw(tables: Tables) -> dict[str, Figure]:
-    return {"audit": draw_audit(tables["summary"])}
+    about = tables["about"].iloc[0].dropna().to_dict() if "about" in tables else {}
+    figures = {"audit": draw_audit(tables["summary"], about, tables.get("alarms"))}
+    if "reach" in tables:
+        figures["reach"] = draw_reach(tables["reach"], tables.get("detection"), about)
+    if "track" in tables:
+        figures["track"] = draw_track(tables["track"], tables.get("spoof"), about)
+    return figures
