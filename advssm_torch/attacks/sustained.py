@@ -9,8 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.filters.innovations import Steps, filter_steps
-from advssm_torch.filters.series import read_series
+from advssm_torch.filters.replay import replay
+from advssm_torch.filters.rules import kalman_update
+from advssm_torch.filters.run import filter_series
+from advssm_torch.filters.sequential import fill_gaps
+from advssm_torch.filters.series import Series, read_series
+from advssm_torch.ssm.autodiff import in_plain_mode
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.checks import (
     TensorLike,
     as_tensor,
@@ -21,9 +26,9 @@ from advssm_torch.ssm.checks import (
     common_batch,
 )
 from advssm_torch.ssm.ellipsoid import Plausibility
-from advssm_torch.ssm.linalg import identity, matvec, unit
+from advssm_torch.ssm.linalg import eigh, identity, matvec, unit
 from advssm_torch.ssm.linear import LinearGaussianSSM
-from advssm_torch.ssm.scan import affine_states
+from advssm_torch.ssm.scan import affine_states, stretch
 
 _INSIDE = 1 - 1e-11  # an autopilot rejects a reading on the box itself
 _SCATTERED_STARTS, _FIRST_ROUNDS, _FINALISTS, _LAST_ROUNDS = 16, 8, 3, 60
@@ -36,6 +41,24 @@ class SustainedAttackResult(NamedTuple):
     distance: Tensor  # (...): the last step's shift along `direction`
     direction: Tensor  # (..., ds), or (..., m) under a readout; of length one
     shift: Tensor  # (..., steps, ds): the filtered mean under attack, less that on the clean data
+
+
+class _Steps(NamedTuple):
+    """The attacked steps (..., n, ·) of the filter on the clean data."""
+
+    prediction: Prediction  # for the observed entries alone
+    innovation: Tensor  # 0 where missing
+    observed: Tensor
+    transition: Tensor  # into each step
+
+
+def _filter_steps(model: LinearGaussianSSM, series: Series, steps: slice) -> _Steps:
+    _, transition, whole = replay(model, series, filter_series(model, kalman_update, series).belief)
+    matrices = (transition.jacobian, whole.cov, whole.emission, whole.noise_cov)
+    jacobian, cov, emission, noise_cov = (stretch(each, series.length)[..., steps, :, :] for each in matrices)
+    mean, obs_mean, obs = (each[..., steps, :] for each in (whole.mean, whole.obs_mean, series.obs.double()))
+    prediction, filled = fill_gaps(Prediction(mean, cov, obs_mean, emission, noise_cov), obs, ~obs.isnan())
+    return _Steps(prediction, filled - obs_mean, ~obs.isnan(), jacobian)
 
 
 class SustainedAttack(nn.Module):
@@ -62,6 +85,7 @@ class SustainedAttack(nn.Module):
         self.model = model
         self.gate = Plausibility(coverage, min_density, radius_sq) if box is None else check_number("box", box)
 
+    @in_plain_mode
     @torch.no_grad()
     def forward(
         self,
@@ -84,7 +108,7 @@ class SustainedAttack(nn.Module):
         if start + check_count("steps", steps) > series.length:
             raise ValueError(f"steps={steps} from t={t} runs past the end; at most {series.length - start} are left")
         view, aim = self._read_aim(readout, direction, series.batch)
-        clean = filter_steps(self.model, series, start, start + steps)
+        clean = _filter_steps(self.model, series, slice(start, start + steps))
         gain, scale = clean.prediction.correction.gain, self._gate_scale(clean)
         effect = view.unsqueeze(-3) @ _onward(clean.transition) @ gain
         levers, coasting = effect @ scale, -matvec(effect, clean.innovation).sum(-2)
@@ -124,7 +148,7 @@ class SustainedAttack(nn.Module):
         common_batch({"obs": batch, "direction": aim.shape[:-1]})
         return view, unit(aim)
 
-    def _gate_scale(self, clean: Steps) -> Tensor:
+    def _gate_scale(self, clean: _Steps) -> Tensor:
         """(..., steps, do, do): maps the unit ball, or the unit cube, onto the innovations that pass the gate."""
         spread = clean.prediction.correction.root
         if not isinstance(self.gate, Plausibility):
@@ -155,7 +179,7 @@ class SustainedAttack(nn.Module):
             best = (ends(directions) * directions).sum(-1).topk(kept).indices
             return directions.take_along_dim(best.unsqueeze(-1), -2)
 
-        axes = torch.linalg.eigh((flat @ flat.mT).nan_to_num(0, 0, 0)).eigenvectors.mT
+        axes = eigh((flat @ flat.mT).nan_to_num(0, 0, 0))[1].mT
         draws = torch.Generator().manual_seed(0)
         scattered = torch.randn(_SCATTERED_STARTS, size, dtype=flat.dtype, device="cpu", generator=draws).to(flat)
         drifting = torch.where(coasting.any(-1, keepdim=True), coasting, 1.0).unsqueeze(-2)

@@ -6,12 +6,11 @@ import numpy as np
 import torch
 
 from advssm_torch.auditing.recording import Recording
-from advssm_torch.filters.influence import leave_one_out
+from advssm_torch.auditing.smoothing import expose_stretches
 from advssm_torch.solvers.trust_region import maximize_shift
+from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.ellipsoid import Plausibility
-from advssm_torch.ssm.linalg import diagonal, matvec, restrict, root
-
-_ENTRIES_AT_ONCE = 2**20
+from advssm_torch.ssm.linalg import matvec
 
 
 class Readings(NamedTuple):
@@ -26,22 +25,23 @@ class Readings(NamedTuple):
 
 
 @torch.no_grad()
-def judge_readings(recording: Recording, coverage: float) -> Readings:
-    """What `StateAttack` finds at every step, from the same pass of the smoother as the p-values."""
-    obs, (model, actions) = recording.obs, recording.over()
-    law = leave_one_out(model, obs, actions)
-    del model
+def judge_readings(recording: Recording, filtered: Belief, coverage: float) -> Readings:
+    """What `leave_one_out` and `StateAttack` find at every step, from one pass of the smoother."""
     level, position = Plausibility(coverage), recording.emission if recording.described.track else None
-    size, parts = max(1, _ENTRIES_AT_ONCE // law.influence[0].numel()), []
-    for clean, mean, cov, influence in zip(*(part.split(size) for part in (obs, *law[:3])), strict=True):
-        seen, clean = ~clean.isnan(), clean.nan_to_num()
-        influence = (influence if position is None else position @ influence) * seen.unsqueeze(-2)
-        point = maximize_shift(influence, clean, level.region(mean * seen, root(restrict(cov, seen)))).point
-        distance = matvec(influence, point - clean).norm(dim=-1)
-        surprise = torch.where(seen, (clean - mean).abs() / diagonal(cov).sqrt(), -1.0)
-        harm = torch.where(seen, influence.norm(dim=-2) * (point - clean).abs(), -1.0)
-        shown = distance.where(seen.any(-1), torch.nan), point.where(seen, torch.nan), mean.where(seen, torch.nan)
-        parts.append([part.cpu().numpy() for part in (*shown, surprise.argmax(-1), harm.argmax(-1))])
-    distances, points, means, strangest, most_changed = map(np.concatenate, zip(*parts, strict=True))
-    to_file = recording.coordinates.to_file
-    return Readings(law.p_value.cpu().numpy(), distances, to_file(points), to_file(means), strangest, most_changed)
+    parts = []
+    for rows, exposure in expose_stretches(recording, filtered):
+        clean, seen, (mean, spread) = exposure.clean, ~recording.obs[rows].isnan(), exposure.law()
+        influence = exposure.influence if position is None else position @ exposure.influence
+        point = maximize_shift(influence, clean, level.region(mean, spread)).point
+        distance_sq = (exposure.score * (clean - mean)).sum(-1).clamp_min(0)
+        p_value = torch.special.gammaincc(seen.sum(-1).double() / 2, distance_sq / 2)
+        surprise = (clean - mean).abs() / spread.factor.norm(dim=-1)
+        harm = influence.norm(dim=-2) * (point - clean).abs()
+        found = [
+            *(each.where(seen.any(-1), torch.nan) for each in (p_value, matvec(influence, point - clean).norm(dim=-1))),
+            *(each.where(seen, torch.nan) for each in (point, mean)),
+            *(each.where(seen, -1.0).argmax(-1) for each in (surprise, harm)),
+        ]
+        parts.append([each.cpu().numpy() for each in found])
+    whole, to_file = Readings(*map(np.concatenate, zip(*parts[::-1], strict=True))), recording.coordinates.to_file
+    return whole._replace(replacement=to_file(whole.replacement), expected=to_file(whole.expected))

@@ -18,6 +18,8 @@ from advssm_torch.ssm.belief import Belief
 
 log = logging.getLogger(__name__)
 
+_ENTRIES_AT_ONCE, _FEWEST_ROWS = 2**22, 16  # entries are rows × (state size + columns)²
+
 Marked = dict[str, list[str]]  # the columns under "degrees" and "radians"
 
 
@@ -47,7 +49,12 @@ class Recording(NamedTuple):
     def emission(self) -> Tensor:
         return self.described.build().matrix("emission", torch.float64).to(self.device)
 
-    def over(self, rows: slice = slice(None), start: Belief | None = None) -> Timed:
+    def stretches(self) -> list[slice]:
+        """The rows in parts that are small enough to be filtered at once."""
+        rows, length = len(self.log.obs), max(_FEWEST_ROWS, _ENTRIES_AT_ONCE // sum(self.emission.shape) ** 2)
+        return [slice(first, min(first + length, rows)) for first in range(0, rows, length)]
+
+    def over(self, rows: slice, start: Belief | None) -> Timed:
         """The model over `rows`, from the prior or from `start`."""
         return self._over(self.spacing.take(rows), self._actions(rows), start)
 

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from advssm_torch.attacks.sustained import SustainedAttack
+from advssm_torch.auditing.filtering import FilterPass
 from advssm_torch.auditing.recording import Recording
-from advssm_torch.auditing.replay import Replay
 from advssm_torch.auditing.windows import Windows, in_shown_unit
 from advssm_torch.defenses.detectors import Detector
-from advssm_torch.filters.innovations import whitened_innovations
 from advssm_torch.filters.layers import KalmanFilter
 from advssm_torch.ssm.belief import Belief
 
@@ -34,9 +33,9 @@ class Spoof(NamedTuple):
 class Spoofer:
     """Attacks the `readout` (m, ds) of the state in all `windows` at once."""
 
-    def __init__(self, recording: Recording, replay: Replay, windows: Windows, readout: Tensor) -> None:
-        self.recording, self.replay, self.windows, self.readout = recording, replay, windows, readout
-        self._start = Belief(*(part[windows.starts - 1] for part in replay.filtered))
+    def __init__(self, recording: Recording, filtered: FilterPass, windows: Windows, readout: Tensor) -> None:
+        self.recording, self.filtered, self.windows, self.readout = recording, filtered, windows, readout
+        self._start = Belief(*(part[windows.starts - 1] for part in filtered.beliefs))
 
     def _attack(self, gate: dict[str, float], counts: np.ndarray) -> tuple[Any, ...]:
         offsets = np.arange(counts.max())
@@ -61,7 +60,7 @@ class Spoofer:
         counts = self.windows.counts()
         result, model, obs, actions = self._attack(gate, counts)
         honest, blind = (KalmanFilter(model)(each, actions).mean @ self.readout.mT for each in (obs, obs * torch.nan))
-        whitened = whitened_innovations(model, result.observation, actions)
+        whitened = KalmanFilter(model).innovations(result.observation, actions).whitened
         shift = result.shift @ self.readout.mT
         return Spoof(counts, result.observation, whitened, honest, shift, (blind - honest)[:, -1])
 
@@ -93,7 +92,7 @@ class Spoofer:
         """(windows, size): what the detector remembers of the recorded readings as each spoof begins."""
         memory, done, found = None, 0, {}
         for start in sorted(self.windows.starts):
-            found[start] = memory = detector(self.replay.whitened[done:start], memory).memory
+            found[start] = memory = detector(self.filtered.whitened[done:start], memory).memory
             done = start
         return torch.stack([found[start] for start in self.windows.starts])
 

@@ -5,17 +5,17 @@ same. Any other log, and every track, gets the model in continuous time.
 """
 
 import logging
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from advssm_torch.data.model_file import ModelFile
 from advssm_torch.data.spacing import Motion, Spacing, integrate, is_even, repeat
-from advssm_torch.filters.layers import KalmanFilter
+from advssm_torch.filters.fitting import fit
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import TimeVarying
 
@@ -101,7 +101,7 @@ def _fit_group(
     if reason := unfit_reason(columns):
         raise ValueError(f"no model can be fitted to column {columns.columns[0]!r}: {reason}")
     seen = [columns[name].dropna() for name in columns]
-    scale, count = float(np.sqrt(np.mean([each.diff().pow(2).mean() for each in seen]))), sum(map(len, seen))
+    scale = float(np.sqrt(np.mean([each.diff().pow(2).mean() for each in seen])))
     transition, _, push = dynamics.responses[0]
     eye, variances = torch.eye(transition.shape[-1], dtype=torch.float64), 1 + len(driven)
     obs = torch.tensor(np.ascontiguousarray(columns.to_numpy(float).T)).unsqueeze(-1)
@@ -127,18 +127,15 @@ def _fit_group(
         timed = {name: m.squeeze(-3) if dynamics.constant else TimeVarying(m) for name, m in moving.items()}
         return LinearGaussianSSM(obs_cov=obs_cov, init_mean=init_mean, **fixed, **timed)
 
-    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        parameters = torch.tensor(values, requires_grad=True)
-        value = -KalmanFilter(model(parameters))(obs, inputs).log_likelihood.sum() / count
-        return value.item() - np.log(scale), torch.autograd.grad(value, parameters)[0].numpy()
-
     controls = len(obs) * actions.shape[1]
     start = np.r_[-1.0, [(-1.0, -4.0)[entry] for entry in driven], np.zeros(controls)]
     bounds = [_LOG_VARIANCE_BOUNDS] * variances + [(None, None)] * controls
-    result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-13, "gtol": 1e-8})
-    if not result.success and np.abs(result.jac).max() > 1e-4:
-        log.warning("the fit of column %r has not converged: %s", columns.columns[0], result.message)
-    obs_cov, noise, control = unpack(torch.tensor(result.x))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*converge")  # said below, with the column's name
+        result = fit(model, obs, inputs, start=start, bounds=bounds)
+    if not result.converged:
+        log.warning("the fit of column %r has not converged, so its variances may be off", columns.columns[0])
+    obs_cov, noise, control = unpack(result.parameters)
     shared = fixed | {"obs_cov": obs_cov, "noise": (noise @ eye[driven]).diag()}
     return [
         shared | {"init_mean": mean} | ({} if control is None else {"control": eye[:, :1] * control[index]})

@@ -8,9 +8,7 @@ import torch
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
-from advssm_torch import Gate, KalmanFilter, LinearGaussianSSM, TimeVarying
-from advssm_torch.attacks.sustained import SustainedAttack
-from advssm_torch.filters.innovations import whitened_innovations
+from advssm_torch import Gate, KalmanFilter, LinearGaussianSSM, SustainedAttack, TimeVarying
 
 LENGTH, START, STEPS = 9, 3, 4
 GATES = [{"coverage": 0.9}, {"box": 3.0}]
@@ -114,14 +112,6 @@ def test_a_batch_is_attacked_as_its_series_are_and_an_autopilots_gate_passes_it(
     moved = gated(torch.cat([obs[:, :20], result.observation], 1)).mean - gated(obs).mean
     assert torch.allclose(moved[:, 20:], result.shift)
     assert attack(obs.float(), t=0, steps=1).observation.dtype == torch.float32
-
-
-def test_whitened_innovations_are_those_of_the_plain_recursion():
-    case = Case(0)
-    found = whitened_innovations(case.model, case.obs, case.actions).numpy()
-    assert np.array_equal(np.isnan(found), np.isnan(case.obs))
-    expected = [np.linalg.solve(np.linalg.cholesky(S), r) for _, r, S in case.filter(case.obs)]
-    assert found[~np.isnan(found)] == pytest.approx(np.concatenate(expected))
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from advssm_torch.auditing.alarms import calibrate, count_readings, flagged_episodes
+from advssm_torch.auditing.filtering import FilterPass, filter_log
 from advssm_torch.auditing.fit_check import check_fit, complaints
 from advssm_torch.auditing.readings import judge_readings
 from advssm_torch.auditing.recording import Recording
-from advssm_torch.auditing.replay import Replay, replay
 from advssm_torch.auditing.settings import Experiment, Settings, honest_rows, open_recording
 from advssm_torch.auditing.spoofing import Spoofer, spoof_path, spoofed_log
 from advssm_torch.auditing.windows import Windows, place_windows, spell_duration
@@ -43,9 +43,9 @@ def compute(settings: Settings, run: Run) -> None:
         "box": experiment.box,
     }
     run.save("about", pd.DataFrame([about]))
-    strangest = _single_readings(recording, experiment, run)
+    filtered = filter_log(recording)
+    strangest = _single_readings(recording, filtered, experiment, run)
 
-    filtered = replay(recording)
     fit = check_fit(filtered.whitened.cpu().numpy(), recording.names, experiment.coverage)
     run.save("fit", fit)
     audit_text.show_fit(run, fit, experiment.coverage)
@@ -90,9 +90,10 @@ def _windows(recording: Recording, experiment: Experiment, targets: list[int]) -
     return place_windows(recording.spacing, usable, experiment.spoof_seconds, first, experiment.spoofs, budget)
 
 
-def _single_readings(recording: Recording, experiment: Experiment, run: Run) -> str:
+def _single_readings(recording: Recording, filtered: FilterPass, experiment: Experiment, run: Run) -> str:
     """Save and show them, and give a sentence on the least plausible."""
-    found, obs, clock = judge_readings(recording, experiment.coverage), recording.log.obs, recording.log.clock
+    found = judge_readings(recording, filtered.beliefs, experiment.coverage)
+    obs, clock = recording.log.obs, recording.log.clock
     table = pd.DataFrame({"time": clock.text.as_series(), "p_value": found.p_value, "max_shift": found.max_shift})
     adversarial = pd.DataFrame(found.replacement, columns=obs.columns).add_prefix("adversarial_")
     run.save("summary", pd.concat([table, obs.add_prefix("observed_"), adversarial], axis=1))
@@ -107,7 +108,7 @@ def _single_readings(recording: Recording, experiment: Experiment, run: Run) -> 
 
 def _spoofs(
     recording: Recording,
-    filtered: Replay,
+    filtered: FilterPass,
     windows: Windows,
     targets: list[int],
     detectors: dict[str, Detector],
