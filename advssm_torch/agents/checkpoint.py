@@ -5,21 +5,25 @@ import json
 import zipfile
 from io import BytesIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 
-from advssm_torch.agents.architecture import Unsupported, build_agent
-from advssm_torch.agents.networks import Agent
-from advssm_torch.agents.normalization import apply_normalization
+from advssm_torch.agents.architecture import ACTOR_CRITICS, build_agent
+from advssm_torch.agents.networks import Agent, ContinuousAgent
+from advssm_torch.agents.normalization import apply_normalization, find_statistics
+from advssm_torch.agents.spaces import Unsupported
 
 BUNDLED = Path(__file__).parent / "bundled"
 
 
-def load_agent(path: str | Path, normalization: str | Path | bool = True) -> Agent:
-    """Load a DQN, PPO, A2C or SAC agent, frozen and on the CPU, whose `act` equals Stable-Baselines3's `predict`.
+def load_agent(path: str | Path, normalization: str | Path | bool = True, *, rescale: bool = False) -> Agent:
+    """Load a Stable-Baselines3 or SB3-Contrib agent, frozen and on the CPU, whose `act` equals their `predict`.
 
     `normalization` is the file that `VecNormalize.save` wrote. True looks for it beside the checkpoint, and False
-    does without. Raises ValueError for a file that is missing, damaged, of another kind, or without its statistics.
+    does without. `rescale` is for an agent that was trained behind `RescaleAction`: a task then stretches its actions.
+    Raises ValueError for a file that is missing, damaged, of another kind, or without its statistics.
     """
     path = Path(path).expanduser()
     try:
@@ -32,7 +36,9 @@ def load_agent(path: str | Path, normalization: str | Path | bool = True) -> Age
             weights = torch.load(BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
         agent = build_agent(data, weights)
         probe = torch.zeros(agent.state_dim, device="cpu")
-        agent.act(probe), agent.value(probe)
+        agent.act(probe)
+        if agent.has_critic:
+            agent.value(probe)
     except Unsupported as error:
         raise ValueError(f"{path}: {error}") from error
     except Exception as error:  # zipfile, json and torch each fail in many ways
@@ -42,22 +48,25 @@ def load_agent(path: str | Path, normalization: str | Path | bool = True) -> Age
         raise ValueError(f"{path} has NaN or infinite weights")
 
     # Only on-policy checkpoints reveal that they were trained on normalised data.
-    needed = agent.algorithm in ("PPO", "A2C") and data.get("_last_original_obs") is not None
-    statistics = _find_statistics(path, needed) if normalization is True else normalization
+    needed = agent.algorithm in (*ACTOR_CRITICS, "ARS") and data.get("_last_original_obs") is not None
+    statistics = find_statistics(path, needed) if normalization is True else normalization
     if statistics:
         apply_normalization(agent, Path(statistics).expanduser())
+    if rescale:
+        if not isinstance(agent, ContinuousAgent):
+            raise ValueError(f"{path} has discrete actions, which cannot be rescaled")
+        agent.rescale = True
     agent.source, agent.sha256 = str(path), hashlib.sha256(content).hexdigest()
     return agent.requires_grad_(False).eval()
 
 
-def _find_statistics(checkpoint: Path, needed: bool) -> Path | None:
-    names = [f"{checkpoint.stem}.vecnormalize.pkl", f"{checkpoint.stem}/vecnormalize.pkl"]
-    if needed:  # a file with a general name may belong to another agent in the folder
-        names += ["vecnormalize.pkl", "vec_normalize.pkl"]
-    found = next((checkpoint.parent / name for name in names if (checkpoint.parent / name).is_file()), None)
-    if needed and found is None:
-        raise ValueError(
-            f"{checkpoint} was trained with VecNormalize, but its statistics are not beside it as {names[0]}; "
-            "name the file with agent.normalization=PATH, or do without by agent.normalization=false"
-        )
-    return found
+def copy_model(model: Any) -> Agent:
+    """A Stable-Baselines3 model in memory as an agent, with the statistics of its `VecNormalize`. Raises ValueError."""
+    with TemporaryDirectory() as folder:
+        path, normalizer = Path(folder) / type(model).__name__, model.get_vec_normalize_env()
+        model.save(path.with_suffix(".zip"))
+        if normalizer is not None:
+            normalizer.save(path.with_suffix(".vecnormalize.pkl"))
+        agent = load_agent(path.with_suffix(".zip"))
+    agent.source, agent.sha256 = type(model).__name__, ""
+    return agent

@@ -154,6 +154,8 @@ class ContinuousAgent(Agent):
 
     low: Tensor
     high: Tensor
+    rescale = False  # whether `Task.attach` is to stretch its actions over the environment's box
+    stretch: Tensor | None  # the offset and the factor that `rescaled` gives an unsquashed action
 
     def __init__(
         self,
@@ -168,6 +170,7 @@ class ContinuousAgent(Agent):
         super().__init__(algorithm, state_dim, discount)
         self.register_buffer("low", bounds[0])
         self.register_buffer("high", bounds[1])
+        self.register_buffer("stretch", None)
         self.actor, self.critics, self.squashed = actor, nn.ModuleList(critics), squashed
         self.action_dim, self.has_action_value = len(bounds[0]), algorithm in ("SAC", "TD3", "DDPG", "TQC")
         self.has_critic = bool(critics)
@@ -176,7 +179,20 @@ class ContinuousAgent(Agent):
         """The action (..., da) for standard normal `noise`."""
         mean, std = self._run(self.actor, state).chunk(2, -1)
         raw, low, high = mean + std * noise, self.low.to(state.dtype), self.high.to(state.dtype)
-        return low + 0.5 * (raw.tanh() + 1) * (high - low) if self.squashed else raw.clamp(low, high)
+        if self.squashed:
+            return low + 0.5 * (raw.tanh() + 1) * (high - low)
+        if self.stretch is not None:
+            raw = self.stretch[0] + self.stretch[1] * raw
+        return raw.clamp(low, high)
+
+    def rescaled(self, low: Tensor, high: Tensor) -> Self:
+        """The agent as it acts through Gymnasium's `RescaleAction`, on an environment with these bounds."""
+        twin = self.behind(self.view, self.state_dim)
+        factor = (high - low) / (self.high - self.low)
+        offset, scale = (0.0, 1.0) if self.stretch is None else self.stretch
+        twin.stretch = torch.stack([low + factor * (offset - self.low), factor * scale])
+        twin.low, twin.high, twin.rescale = low, high, False
+        return twin
 
     def act(self, state: Tensor) -> Tensor:
         return self.sample(state, 0.0)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,7 +14,7 @@ from torch.distributions import Categorical, Distribution
 from torch.nn.functional import one_hot
 
 from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent, SureHead
-from advssm_torch.ssm.autodiff import outside_inference_mode
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import check_number
 
 
@@ -33,7 +32,7 @@ class Policy:
     source: str = ""
     sha256: str = ""
 
-    @outside_inference_mode
+    @in_plain_mode
     def build(self, observations: Tensor, actions: Box | Discrete) -> Agent:
         """The agent for these `actions`, given some float64 `observations` (n, d). Raises ValueError."""
         name = self.source or getattr(self.act, "__name__", type(self.act).__name__)
@@ -113,9 +112,7 @@ def _as_tensor(result: Any) -> Tensor:
 def _adapt(function: Any, name: str, observations: Tensor) -> _Adapted:
     """The fastest way of calling `function` that works, and in which no observation affects another's result."""
     dtypes = [torch.float64, torch.float32]
-    if hasattr(function, "predict") and not callable(function):
-        function = partial(function.predict, deterministic=True)
-    elif isinstance(function, nn.Module):
+    if isinstance(function, nn.Module):
         function = copy.deepcopy(function).cpu().requires_grad_(False).eval()
         dtypes = [weight.dtype for weight in function.parameters()][:1] or dtypes
     elif not callable(function):

@@ -1,23 +1,33 @@
-"""Training of the bundled agents with Stable-Baselines3."""
+"""Training of agents, the bundled ones among them, with Stable-Baselines3."""
 
 import copy
+import difflib
+import inspect
 import math
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from functools import partial
 from io import BytesIO
-from typing import Any
+from typing import Any, TypeVar
 
 import gymnasium
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Space, flatdim
 from gymnasium.vector import VectorEnv
-from stable_baselines3 import DQN, PPO
+from gymnasium.wrappers import TransformObservation, TransformReward
+from stable_baselines3 import DQN, PPO, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env import VecEnv, VecMonitor
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecMonitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from advssm_torch.agents.squashed import SquashedPolicy
+from advssm_torch.ssm.checks import check_count, check_number
+
+MakeEnv = Callable[[], gymnasium.Env]
+Model = TypeVar("Model", bound=BaseAlgorithm)
 
 
 class _ScaledVecEnv(VecEnv):
@@ -58,70 +68,117 @@ class _ScaledVecEnv(VecEnv):
         return [False] * self.num_envs
 
 
+def _scaled_copies(make_env: MakeEnv, count: int, state_scale: Sequence[float], reward_scale: float) -> VecEnv:
+    def make() -> gymnasium.Env:
+        env = make_env()
+        scaled = TransformObservation(
+            env, partial(np.multiply, np.array(state_scale, np.float32)), env.observation_space
+        )
+        return TransformReward(scaled, lambda reward: reward_scale * float(reward))
+
+    return DummyVecEnv([make] * count)
+
+
+def _build(algorithm: type[Model], policy: Any, env: Any, shape: dict[str, Any], options: dict[str, Any]) -> Model:
+    """Raises ValueError for an option that the algorithm does not take."""
+    parameters = inspect.signature(algorithm).parameters
+    known = [name for name in parameters if name not in ("policy", "env", "policy_kwargs", "_init_setup_model")]
+    for name, value in options.items():
+        if name not in known:
+            advice = "".join(f"; did you mean {near}?" for near in difflib.get_close_matches(name, known, 1))
+            raise ValueError(f"experiment.{name} is not a setting of {algorithm.__name__}{advice}")
+        if type(default := parameters[name].default) in (int, float):
+            check_number(f"experiment.{name}", value, -1 if name == "gradient_steps" else 0, ends="[)")
+            if type(default) is int and parameters[name].annotation is int:
+                check_count(
+                    f"experiment.{name}", value, -1 if name in ("gradient_steps", "learning_starts", "verbose") else 1
+                )
+    try:
+        return algorithm(policy, env, policy_kwargs=shape, **options)
+    except (AssertionError, TypeError) as error:  # how Stable-Baselines3 refuses a space or a setting
+        raise ValueError(f"{algorithm.__name__} cannot train on this task with these settings: {error}") from error
+
+
 def train_ppo(
-    env: VectorEnv,
+    env: VectorEnv | MakeEnv,
     logger: Logger,
     *,
     steps: int,
     hidden: Sequence[int],
-    action_std: float,
-    state_scale: Sequence[float],
-    reward_scale: float,
+    environments: int = 1,
+    action_std: float = 1.0,
+    state_scale: Sequence[float] | None = None,
+    reward_scale: float = 1.0,
     **options: Any,
 ) -> PPO:
-    """Train a squashed-Gaussian PPO agent; `options` go to `PPO`.
+    """Train a PPO agent, with a squashed Gaussian if its actions are in [−1, 1]; `options` go to `PPO`.
 
-    Both scales are folded into the weights afterwards, so the agent takes raw states and its critic gives raw returns.
+    `env` is a vector environment that takes a `reset_mask`, or makes each of `environments` ordinary ones. Both scales
+    are folded into the weights afterwards, so the agent takes raw states and its critic gives raw returns.
     """
-    shape = {"net_arch": list(hidden), "log_std_init": math.log(action_std)}
-    model = PPO(
-        SquashedPolicy, VecMonitor(_ScaledVecEnv(env, state_scale, reward_scale)), policy_kwargs=shape, **options
+    states, actions = (
+        (env.single_observation_space, env.single_action_space) if isinstance(env, VectorEnv) else _spaces(env)
     )
+    size = flatdim(states)
+    state_scale = [1.0] * size if state_scale is None else state_scale
+    if len(state_scale) != size:
+        raise ValueError(
+            f"experiment.state_scale has {len(state_scale)} numbers, but the agent reads {size} entries; "
+            "give one for each, or experiment.state_scale=null"
+        )
+    if isinstance(env, VectorEnv):
+        scaled: VecEnv = _ScaledVecEnv(env, state_scale, reward_scale)
+    else:
+        scaled = _scaled_copies(env, environments, state_scale, reward_scale)
+    squash = isinstance(actions, Box) and (actions.low == -1).all() and (actions.high == 1).all()
+    shape = {"net_arch": list(hidden), "log_std_init": math.log(action_std)}
+    model = _build(PPO, SquashedPolicy if squash else "MlpPolicy", VecMonitor(scaled), shape, options)
     model.set_logger(logger)
     model.learn(steps)
     weights = model.policy.state_dict()
-    for net in ("policy_net", "value_net"):
-        weights[f"mlp_extractor.{net}.0.weight"] *= torch.tensor(state_scale, device=model.device)
+    for first in ("mlp_extractor.policy_net.0", "mlp_extractor.value_net.0") if hidden else ("action_net", "value_net"):
+        weights[f"{first}.weight"] *= torch.tensor(state_scale, device=model.device)
     for part in ("weight", "bias"):
         weights[f"value_net.{part}"] /= reward_scale
     return model
 
 
-def train_dqn(
-    env_id: str, logger: Logger, *, steps: int, hidden: Sequence[int], rounds: int, trials: int, **options: Any
-) -> DQN:
-    """Train a DQN; `options` go to `DQN`.
+def _spaces(make_env: MakeEnv) -> tuple[Space[Any], Space[Any]]:
+    with closing(make_env()) as env:
+        return env.observation_space, env.action_space
 
-    A DQN's score swings as it trains, so it plays `trials` episodes after each of `rounds` equal parts of the training,
-    and the latest of the best policies is kept.
+
+def train_off_policy(
+    algorithm: type[DQN] | type[SAC],
+    make_env: MakeEnv,
+    logger: Logger,
+    score: Callable[[BaseAlgorithm], float],
+    *,
+    steps: int,
+    hidden: Sequence[int],
+    rounds: int,
+    **options: Any,
+) -> BaseAlgorithm:
+    """Train a DQN or SAC agent; `options` go to the `algorithm`.
+
+    Its `score` swings as it trains, so that is taken after each of `rounds` equal parts of the training, and the latest
+    of the best policies is kept.
     """
-    model = DQN("MlpPolicy", gymnasium.make(env_id), policy_kwargs={"net_arch": list(hidden)}, **options)
+    model: BaseAlgorithm = _build(algorithm, "MlpPolicy", make_env(), {"net_arch": list(hidden)}, options)
     model.set_logger(logger)
-    trial_env = gymnasium.make_vec(env_id, trials)
     best_score, best_weights = -math.inf, {}
 
     def keep_best(*_: Any) -> bool:
         nonlocal best_score, best_weights
         if model.num_timesteps % max(1, steps // rounds) == 0:
-            score = _mean_return(model, trial_env, seed=model.num_timesteps)
-            logger.record("eval/mean_reward", score)
-            if score >= best_score:
-                best_score, best_weights = score, copy.deepcopy(model.policy.state_dict())
+            logger.record("eval/mean_reward", latest := score(model))
+            if latest >= best_score:
+                best_score, best_weights = latest, copy.deepcopy(model.policy.state_dict())
         return True
 
     model.learn(steps, callback=keep_best)
     model.policy.load_state_dict(best_weights)
     return model
-
-
-def _mean_return(model: BaseAlgorithm, env: VectorEnv, seed: int) -> float:
-    state, _ = env.reset(seed=seed)
-    total, running = np.zeros(env.num_envs), np.ones(env.num_envs, dtype=bool)
-    while running.any():
-        state, reward, terminated, truncated, _ = env.step(model.predict(state, deterministic=True)[0])
-        total += reward * running
-        running &= ~(terminated | truncated)
-    return float(total.mean())
 
 
 def checkpoint_bytes(model: BaseAlgorithm) -> bytes:

@@ -7,13 +7,13 @@ from typing import Any
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.envs.classic_control.cartpole import CartPoleVectorEnv
+from gymnasium.envs.classic_control.cartpole import CartPoleEnv, CartPoleVectorEnv
 from torch import Tensor
 
 from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.linalg import identity
 from advssm_torch.ssm.nonlinear import NonlinearSSM
-from advssm_torch.tasks.task import Task
+from advssm_torch.tasks.task import Task, diagonal_cov
 
 # The constants of Gymnasium's CartPole-v1.
 _GRAVITY, _MASS, _POLE_MASS, _HALF_LENGTH, _FORCE, _DT = 9.8, 1.1, 0.1, 0.5, 10.0, 0.02
@@ -75,13 +75,24 @@ class DisturbedCartPole(CartPoleVectorEnv):
         return super().step(action)
 
 
-gymnasium.register(_DISTURBED_ID, vector_entry_point=f"{__name__}:DisturbedCartPole", max_episode_steps=500)
+class SingleDisturbedCartPole(CartPoleEnv):
+    """The same as an ordinary environment."""
+
+    def __init__(self, noise_std: Sequence[float], **options: Any) -> None:
+        super().__init__(**options)
+        self._noise_std = np.array(noise_std)
+
+    def step(self, action: Any) -> Any:
+        self.state = self.state + self._noise_std * self.np_random.normal(size=4)
+        return super().step(action)
 
 
-def _variances(name: str, std: Sequence[float], ends: str) -> Tensor:
-    if not isinstance(std, Sequence) or len(std) != 4:
-        raise ValueError(f"{name} must be a list of 4 numbers, not {std!r}")
-    return torch.tensor([check_number(name, entry, ends=ends) ** 2 for entry in std], dtype=torch.float64).diag()
+gymnasium.register(
+    _DISTURBED_ID,
+    entry_point=f"{__name__}:SingleDisturbedCartPole",
+    vector_entry_point=f"{__name__}:DisturbedCartPole",
+    max_episode_steps=500,
+)
 
 
 def cartpole(
@@ -91,7 +102,7 @@ def cartpole(
     plant_std: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
 ) -> Task:
     """The filter predicts A P Aᵀ / `discount` + `process_ratio` V, plus the variance of the plant's real noise."""
-    obs_cov, plant_cov = _variances("obs_std", obs_std, "()"), _variances("plant_std", plant_std, "[)")
+    obs_cov, plant_cov = diagonal_cov("obs_std", obs_std, 4, "()"), diagonal_cov("plant_std", plant_std, 4, "[)")
     model = NonlinearSSM(
         dynamics=dynamics,
         dynamics_jacobian=dynamics_jacobian,

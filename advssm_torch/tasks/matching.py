@@ -8,6 +8,7 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from torch import Tensor
 
+from advssm_torch.agents.checkpoint import copy_model
 from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent, View
 from advssm_torch.agents.policy import Policy
 from advssm_torch.tasks.environments import Plant
@@ -16,10 +17,10 @@ _PROBES = 8
 
 
 class AngleView:
-    """Wraps the angles of a state into the turn that the environment uses: from −π, or from 0 if its bounds do."""
+    """Wraps the angles of a state into the turns that the environment uses; `starts` gives each entry's least."""
 
-    def __init__(self, angles: list[int], states: Box) -> None:
-        self.starts = {index: 0.0 if states.low[index] == 0 else -math.pi for index in angles}
+    def __init__(self, starts: dict[int, float]) -> None:
+        self.starts = starts
 
     def __call__(self, state: Tensor) -> Tensor:
         entries = list(state.unbind(-1))
@@ -32,9 +33,16 @@ def match_agent(agent: Any, plant: Plant, view: View | None, allow_mismatch: boo
     """`agent` as an `Agent` that reads `view` of the plant's states. Raises ValueError if it does not fit."""
     states = _some_states(plant.states)
     seen = states if view is None else view(states)
-    if not isinstance(agent, Agent):
+    if hasattr(agent, "get_vec_normalize_env"):  # a Stable-Baselines3 model, known without importing the library
+        agent = copy_model(agent)
+    elif not isinstance(agent, Agent):
         agent = (agent if isinstance(agent, Policy) else Policy(agent)).build(seen, plant.actions)
     _check_sizes(agent, seen.shape[-1], plant)
+    if isinstance(agent, ContinuousAgent) and agent.rescale:
+        assert isinstance(plant.actions, Box)
+        if not plant.actions.is_bounded():
+            raise ValueError(f"{plant.env_id} has unbounded actions, to which the agent's cannot be rescaled")
+        agent = agent.rescaled(*(agent.low.new_tensor(end) for end in (plant.actions.low, plant.actions.high)))
     if not allow_mismatch and (problem := other_action_bounds(agent, plant)):
         raise ValueError(problem)
     size = states.shape[-1]

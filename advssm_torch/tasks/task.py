@@ -1,5 +1,6 @@
 """What the closed loop needs to know about a task."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,8 @@ from torch.nn.functional import pad
 
 from advssm_torch.agents.networks import Agent, View
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import call_guarded
+from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.linalg import eliminate, pseudo_inverse
 from advssm_torch.ssm.nonlinear import NonlinearSSM
 from advssm_torch.tasks.environments import Plant, Wrapper
@@ -30,7 +33,8 @@ class Task:
     - `outcome(state, action, next_state)` gives the reward and a soft indicator that the episode goes on.
     - `known_inputs`: the width of `info["inputs"]`, which the environment reveals after each step and the model gets
       after the action. Looking ahead takes them as zero. `info["prior_mean"]` after a reset replaces the prior mean.
-    - `view(state)` gives what the agent reads, where that is not the state itself.
+    - `view(state)` gives what the agent reads, where that is not the state itself. Without it, the model's angles
+      are wrapped from −π, or from 0 if the environment's bounds start there.
     - `wrappers` are applied in turn to each environment, for instance to make its observation the state.
     - `allow_mismatch` turns a gross disagreement between environment, model and agent into a warning.
     """
@@ -74,29 +78,44 @@ class Task:
         """Raise ValueError unless the environment, the model and the agent fit together."""
         self.attach(agent)
 
+    def describe(self) -> list[str]:
+        """Sentences on where the model came from, for whoever reads a verdict."""
+        return []
+
     @cached_property
     def _agent_view(self) -> View | None:
-        angles = list(getattr(self.model, "angular_states", ()))
-        return AngleView(angles, self.plant.states) if angles and self.view is None else self.view
+        starts = {index: 0.0 if self.plant.states.low[index] == 0 else -math.pi for index in self.model.angular_states}
+        return AngleView(starts) if starts and self.view is None else self.view
 
     def _inputs(self, action: Tensor, state: Tensor) -> Tensor:
         return (pad(action, (0, self.known_inputs)) if self.known_inputs else action).expand(*state.shape[:-1], -1)
 
     def advance(self, state: Tensor, action: Tensor) -> Tensor:
-        return self.model.dynamics(state, self._inputs(action, state))
+        return self.model.evaluate("dynamics", state, self._inputs(action, state))
 
     def judge_step(self, state: Tensor, action: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
-        return self.outcome(state.expand_as(following), action.expand(*following.shape[:-1], -1), following)
+        return call_guarded(
+            self.outcome, state.expand_as(following), action.expand(*following.shape[:-1], -1), following
+        )
 
     def process_factor(self, like: Tensor) -> Tensor:
         return eliminate(self.model.matrix("process_cov", like.dtype)).factor
 
     def sense(self, state: Tensor, inputs: Tensor | None) -> Tensor:
         """What a noise-free sensor shows."""
-        return state if self.model.observation is None else self.model.observation(state, inputs)  # type: ignore[arg-type]
+        return state if self.model.observation is None else self.model.evaluate("observation", state, inputs)
 
     def correct(self, estimate: Tensor, state: Tensor, action: Tensor, cov: Tensor) -> Tensor:
         inputs = self._inputs(action, state)
         expected, emission, noise_cov = self.model.linearize_emission(Belief(estimate, cov), inputs, None)
         gain = cov @ (emission.mT @ pseudo_inverse(noise_cov))
-        return estimate + torch.einsum("...ij,...j->...i", gain, self.sense(state, inputs) - expected)
+        return estimate + torch.einsum(
+            "...ij,...j->...i", gain, self.model.obs_difference(self.sense(state, inputs), expected)
+        )
+
+
+def diagonal_cov(name: str, std: Sequence[float], size: int, ends: str) -> Tensor:
+    """The covariance with these standard deviations, each in 0 to ∞ with the brackets in `ends`."""
+    if not isinstance(std, Sequence) or len(std) != size:
+        raise ValueError(f"{name} must be a list of {size} numbers, not {std!r}")
+    return torch.tensor([check_number(name, entry, ends=ends) ** 2 for entry in std], dtype=torch.float64).diag()

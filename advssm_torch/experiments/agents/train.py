@@ -1,32 +1,51 @@
 """Trains an agent for a task and saves it as agent.zip. The bundled agents come from here."""
 
+from functools import partial
 from typing import Any, Literal
 
+import gymnasium
+import numpy as np
 import pandas as pd
+import torch
+from gymnasium.spaces import Box
+from gymnasium.wrappers import TransformObservation
 from matplotlib.figure import Figure
-from pydantic import ConfigDict, PositiveInt
+from pydantic import ConfigDict, PositiveFloat, PositiveInt
+from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import KVWriter, Logger
 
 from advssm_torch.agents.checkpoint import load_agent
-from advssm_torch.agents.training import checkpoint_bytes, train_dqn, train_ppo
-from advssm_torch.evaluation.rollout import Scenario, rollout
+from advssm_torch.agents.networks import View
+from advssm_torch.agents.training import checkpoint_bytes, train_off_policy, train_ppo
 from advssm_torch.evaluation.statistics import mean_interval, share_interval
+from advssm_torch.evaluation.transitions import explore
 from advssm_torch.jobs.arena import ArenaSettings
 from advssm_torch.jobs.settings import Named
+from advssm_torch.jobs.subject import training_ground
 from advssm_torch.reporting.files import atomic
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import color, panels
+from advssm_torch.tasks.environments import Plant
+from advssm_torch.tasks.matching import match_agent
+from advssm_torch.tasks.wind_env import ENV_ID as WIND
+
+_LONGEST_EPISODE = 100_000
 
 
 class Experiment(Named):
-    """Further keys go to `train_dqn` or `train_ppo`, and from there to Stable-Baselines3."""
+    """Further keys go to Stable-Baselines3."""
 
     model_config = ConfigDict(extra="allow")
-    algorithm: Literal["dqn", "ppo"]
+    algorithm: Literal["dqn", "ppo", "sac"]
     steps: PositiveInt
     hidden: list[PositiveInt]
-    environments: PositiveInt = 1
+    rounds: PositiveInt = 1  # DQN and SAC only, as is the next
+    trials: PositiveInt = 10
+    environments: PositiveInt = 1  # PPO only, as are the next three
+    action_std: PositiveFloat = 1.0
+    state_scale: list[float] | None = None
+    reward_scale: PositiveFloat = 1.0
 
 
 class Settings(ArenaSettings):
@@ -47,26 +66,55 @@ class _Recorder(KVWriter):
             self.curve.append((step, key_values["rollout/ep_rew_mean"]))
 
 
-def compute(settings: Settings, run: Run) -> None:
-    task, recorder = settings.task.call(), _Recorder(run)
-    options = settings.experiment.model_dump(exclude={"name", "algorithm", "environments"})
+def _agent_env(plant: Plant, view: View | None) -> gymnasium.Env:
+    """An environment that shows what the agent reads."""
+    if view is None:
+        return plant.single()
+
+    def show(state: np.ndarray) -> np.ndarray:
+        return view(torch.as_tensor(state, device="cpu")).float().numpy()
+
+    shape = show(np.zeros(plant.states.shape, np.float32)).shape
+    return TransformObservation(plant.single(), show, Box(-np.inf, np.inf, shape))
+
+
+def _play(plant: Plant, view: View | None, agent: Any, episodes: int, *seed: int) -> pd.DataFrame:
+    """Each episode's return, and whether it ended before the time limit, for an agent that sees the true state."""
+    played = explore(plant, match_agent(agent, plant, view), np.zeros(episodes), seed, _LONGEST_EPISODE)
+    return pd.DataFrame({"reward": played.reward, "ended": played.ended}).groupby(played.episode).sum()
+
+
+def _train(settings: Settings, plant: Plant, view: View | None, logger: Logger) -> BaseAlgorithm:
+    experiment, make_env = settings.experiment, partial(_agent_env, plant, view)
+    options = experiment.model_dump(
+        exclude={"name", "algorithm", "trials", "rounds", "environments"}, exclude_unset=True
+    )
     options |= {"seed": settings.seed, "device": settings.device}
-    model: BaseAlgorithm
-    if settings.experiment.algorithm == "ppo":
-        model = train_ppo(task.make_env(settings.experiment.environments), Logger(None, [recorder]), **options)
-    else:
-        model = train_dqn(task.env_id, Logger(None, [recorder]), **options)
+    if experiment.algorithm == "ppo":
+        batched = plant.env_id == WIND and not plant.wrappers
+        env = plant.vector(experiment.environments) if batched else make_env
+        return train_ppo(env, logger, environments=experiment.environments, **options)
+
+    def score(model: BaseAlgorithm) -> float:
+        return _play(plant, view, model, experiment.trials, settings.seed, model.num_timesteps).reward.mean()
+
+    algorithm = DQN if experiment.algorithm == "dqn" else SAC
+    return train_off_policy(algorithm, make_env, logger, score, rounds=experiment.rounds, **options)
+
+
+def compute(settings: Settings, run: Run) -> None:
+    (plant, view), recorder = training_ground(settings.task), _Recorder(run)
+    model = _train(settings, plant, view, Logger(None, [recorder]))
     with atomic(run.folder / "agent.zip") as temporary:
         temporary.write_bytes(checkpoint_bytes(model))
 
     agent = load_agent(run.folder / "agent.zip")
     run.note(agent={"source": "agent.zip", "sha256": agent.sha256})
-    played = rollout(task, agent, Scenario(noiseless=True), settings.episodes, settings.seed)
-    score = mean_interval(played.returns).columns("noiseless_return") | share_interval(played.terminated).columns(
-        "terminated"
-    )
+    played = _play(plant, view, agent, settings.episodes, settings.seed)
+    score = mean_interval(played.reward.to_numpy()).columns("noiseless_return")
+    score |= share_interval(played.ended.to_numpy() > 0).columns("terminated")
     curve = pd.DataFrame(recorder.curve, columns=["step", "return"])
-    run.save("learning", curve.assign(**{"return": curve["return"] / options.get("reward_scale", 1)}))
+    run.save("learning", curve.assign(**{"return": curve["return"] / settings.experiment.reward_scale}))
     run.save("summary", pd.DataFrame([score]))
     run.show("trained agent", pd.DataFrame([score]))
 

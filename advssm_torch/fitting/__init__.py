@@ -1,0 +1,1 @@
+"""Tasks whose model is fitted to an agent's own episodes."""
