@@ -33,9 +33,9 @@ class AlarmRate(NamedTuple):
     margin: float  # half the width of a 95% interval, with episodes as the independent units
 
 
-def honest_alarms(task: Task, agent: Agent, episodes: int, seed: Sequence[int]) -> AlarmRate:
+def honest_alarms(task: Task, agent: Any, episodes: int, seed: Sequence[int]) -> AlarmRate:
     """The share of unattacked closed-loop steps whose observation is outside the plausible region at coverage 0.95."""
-    steps = rollout(task, agent, Scenario(), episodes, seed).steps
+    steps = rollout(task, task.attach(agent), Scenario(), episodes, seed).steps
     alarms = (steps.distance_sq > chi2.ppf(0.95, task.model.obs_dim)).groupby(steps.episode)
     share = alarms.sum().sum() / len(steps)
     return AlarmRate(share, 1.96 * (alarms.sum() - share * alarms.size()).std() * math.sqrt(episodes) / len(steps))

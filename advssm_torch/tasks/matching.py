@@ -13,7 +13,7 @@ from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent, 
 from advssm_torch.agents.policy import Policy
 from advssm_torch.tasks.environments import Plant
 
-_PROBES = 8
+_PROBES = 61  # unlike the size of any likely observation, so that a batch cannot pass for one
 
 
 class AngleView:
