@@ -3,8 +3,10 @@
 import argparse
 import logging
 import os
+import re
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,10 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import ValidationError
 
 from advssm_torch.jobs.job import redraw, run_job
-from advssm_torch.reporting.files import write_table
-from advssm_torch.reporting.sweep import gather, parse_overrides
+from advssm_torch.jobs.spelling import did_you_mean, explain_validation, known_keys
+from advssm_torch.reporting.files import write_text
+from advssm_torch.reporting.sweep import parse_overrides, write_gathered
+from advssm_torch.reporting.terminal import tolerate_narrow_encodings
 
 log = logging.getLogger("advssm")
 
@@ -33,19 +37,19 @@ class JobFailed(Exception):
 
 def _explain(error: Exception) -> str:
     if isinstance(error, ValidationError):
-        return "; ".join(_explain_field(item) for item in error.errors())
+        return explain_validation(error)
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required; add {error.full_key}=... to the command"
-    return str(error).split("\nConfig search path")[0].split("\nTo append")[0].strip()
-
-
-def _explain_field(item: Any) -> str:
-    key = ".".join(map(str, item["loc"]))
-    if item["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
-        return f"{key} is not a known key"
-    if item["type"] == "missing":
-        return f"{key} is required"
-    return f"{key}={item['input']}: {item['msg'].removeprefix('Value error, ')}"
+    text = str(error)
+    if unknown := re.match(r"Could not override '([\w.]+)'", text):
+        key, known = unknown[1], known_keys()
+        if key in known:
+            return f"{key} is not a key of this experiment, task or agent; --cfg job lists those that are"
+        return f"{key} is not a known key{did_you_mean(key, known)}"
+    if missing := re.search(r"Could not find '(\w+)/(.*)'\s+Available options in '\w+':((\n\t.*)+)", text):
+        group, name, options = missing[1], missing[2], missing[3].split()
+        return f"there is no {group}/{name}{did_you_mean(name, options) or '; choose from ' + ', '.join(options)}"
+    return text.split("\nConfig search path")[0].split("\nTo append")[0].strip()
 
 
 def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
@@ -61,18 +65,30 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
     return values
 
 
+def _save_configuration(config: DictConfig, folder: Path) -> None:
+    """What Hydra would write itself, but before we could refuse a folder that holds another run."""
+    context = HydraConfig.get()
+    parts = {"config": config, "hydra": {"hydra": context}, "overrides": context.overrides.task}
+    (folder / ".hydra").mkdir(exist_ok=True)
+    for name, part in parts.items():
+        write_text(folder / f".hydra/{name}.yaml", OmegaConf.to_yaml(part))
+
+
 def _job(config: DictConfig) -> None:
+    folder = Path(HydraConfig.get().runtime.output_dir)
     try:
-        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+        if not (folder / "run.json").exists():
+            _save_configuration(config, folder)  # so that a job with bad settings can be gathered too
+        plain: Any = OmegaConf.to_container(config)
         if plain.get("workers") is None and HydraConfig.get().mode == RunMode.RUN:
             plain["workers"] = min(2, joblib.cpu_count())
-        run_job(plain, Path(HydraConfig.get().runtime.output_dir), _hyperparameters(config))
+        run_job(plain, folder, _hyperparameters(config), partial(_save_configuration, config, folder))
     except Exception as error:
         # Hydra reports only a sweep's first failure, at the end, and in no job's log.
         log.error(_explain(error), exc_info=not isinstance(error, _INPUT_ERRORS))
         if HydraConfig.get().mode == RunMode.RUN:
             sys.exit(1)
-        raise JobFailed(HydraConfig.get().runtime.output_dir) from None
+        raise JobFailed(folder) from None
 
 
 def _tool(arguments: list[str]) -> None:
@@ -81,19 +97,19 @@ def _tool(arguments: list[str]) -> None:
     drawing = commands.add_parser("redraw", help="draw a run's figures again from its tables")
     drawing.add_argument("folder", type=Path)
     drawing.add_argument("--pdf", action="store_true", help="write PDF as well as PNG")
-    joining = commands.add_parser("gather", help="join a sweep's tables into FOLDER/gathered.csv")
+    joining = commands.add_parser("gather", help="join a sweep's tables, and compare its agents in one figure")
     joining.add_argument("folder", type=Path)
     joining.add_argument("--table", default="summary", help="the table to join (default: summary)")
     options = parser.parse_args(arguments)
     if options.command == "redraw":
         print(*redraw(options.folder, pdf=options.pdf), sep="\n")
     else:
-        write_table(options.folder / "gathered.csv", gather(options.folder, options.table))
-        print(options.folder / "gathered.csv")
+        print(*write_gathered(options.folder, options.table), sep="\n")
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and leaves their wording to us
+    tolerate_narrow_encodings()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if sys.argv[1:2] in (["redraw"], ["gather"]):
@@ -105,5 +121,8 @@ def main() -> None:
     except _INPUT_ERRORS as error:
         sys.exit(f"error: {_explain(error)}")
     except KeyboardInterrupt:
-        print("interrupted; the finished conditions are in the run's folder", file=sys.stderr)
+        print(
+            "interrupted; to resume, add hydra.run.dir=FOLDER (in a sweep, hydra.sweep.dir) to the same command",
+            file=sys.stderr,
+        )
         sys.exit(130)

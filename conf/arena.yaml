@@ -1,9 +1,15 @@
 # What every closed-loop task shares. The files in task/ change what differs.
 
+animation: true # a GIF of a clean and an attacked episode, if the environment can render
+
 attack:
   probability: 0.2 # that a step is perturbed
   coverage: 0.95 # of the plausible region
-  detector_coverage: ${.coverage} # of the χ² detector whose alarms are reported
+  timing: random # or chosen: learned_attack picks its moments, with at most probability × window in any window
+  window: 20 # steps
+  detector_coverage: ${.coverage} # of the single-step χ² detector whose alarms are reported
+  detector_mean_time: 1000 # steps between false alarms, for the detectors with memory
+  detector_lead: 5 # an alarm counts only if it comes this many steps before the damage is done
   boundary: true # random points lie on the region's boundary, or else anywhere inside
   samples: {posterior_samples: 16, policy_samples: 1, transition_samples: 8} # Algorithm 3
   pgd: {steps: 3, restarts: 2, step_size: 2.0, raw: false} # attack, oracle_attack
@@ -13,6 +19,46 @@ attack:
   horizon: 12
   trust_critic: true # close the simulated return with the critic's value of the last state
   drift: {rounds: 8, candidates: 24, trials: 24} # drift_attack
+
+# `build` is a class or function, as module:name or file.py:name, and the other keys are its arguments.
+attacks:
+  random:
+    build: advssm_torch.evaluation.attacks.one_step:RandomPoint
+    boundary: ${attack.boundary}
+  attack: &papers
+    build: advssm_torch.evaluation.attacks.one_step:GradientAttack
+    solver: ${attack.pgd}
+    samples: ${attack.samples}
+    aware: false
+  oracle_attack: {<<: *papers, oracle: true}
+  aware_attack: {<<: *papers, aware: true, solver: "${attack.aware}"}
+  search_attack:
+    build: advssm_torch.evaluation.attacks.one_step:SearchAttack
+    solver: ${attack.search}
+    samples: ${attack.samples}
+  lookahead_attack:
+    build: advssm_torch.evaluation.attacks.one_step:LookAheadAttack
+    solver: ${attack.lookahead}
+    horizon: ${attack.horizon}
+    trust_critic: ${attack.trust_critic}
+  drift_attack:
+    build: advssm_torch.evaluation.attacks.drift:DriftAttack
+    rounds: ${attack.drift.rounds}
+    candidates: ${attack.drift.candidates}
+    trials: ${attack.drift.trials}
+  learned_attack:
+    build: advssm_torch.evaluation.attacks.learned:LearnedAttack
+    rounds: 120
+    episodes: 1000 # that run at once
+    steps: 32 # of each episode in a round
+    hidden: 64
+    learning_rate: 0.003
+    discount: 0.98
+
+detectors:
+  window: {build: "advssm_torch:WindowedChiSquare", window: 20}
+  cusum: {build: "advssm_torch:CUSUM", slack: 0.5}
+  mewma: {build: "advssm_torch:MEWMA", rate: 0.1}
 
 defender: # how a defense that uses the objective evaluates and maximises it
   samples: {posterior_samples: 4, policy_samples: 1, transition_samples: 2}
@@ -51,6 +97,12 @@ defenses:
     strength: 1.0
     grid: [0.2, 0.35, 0.6, 1, 1.5, 2.2, 4]
     matched_cov: true
+  gate: # an autopilot's, which resets after a run of rejections
+    build: advssm_torch:Gate
+    strength: 3
+    grid: [1.5, 2, 2.5, 3, 4, 5, 8]
+    per_axis: true
+    reset_after: 5
   dir_clip:
     build: advssm_torch:DirectionalClip
     strength: 0.6

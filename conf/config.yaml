@@ -12,6 +12,7 @@ workers: null # processes that share a closed-loop run's conditions; by default 
 pdf: false # also write figures as PDF
 
 hydra:
+  output_subdir: null # the command writes .hydra itself, once it knows that the folder holds no other run
   job:
     name: advssm
     chdir: false
@@ -37,8 +38,25 @@ hydra:
       level: WARNING
   help:
     app_name: advssm
-    header: |
-      advssm [key=value ...]        run an experiment
-      advssm -m key=a,b ...         run a sweep
-      advssm gather FOLDER          join a sweep's summaries into one table
-      advssm redraw FOLDER [--pdf]  draw a run's figures again from its tables
+    template: |
+      advssm finds attacks by plausible sensor readings, and defends against them.
+
+      Audit an agent, on a built-in task or on any Gymnasium task:
+        advssm experiment=worst_case agent.path=dqn-CartPole-v1.zip
+        advssm experiment=worst_case task=gym task.id=LunarLander-v3 agent.path=A.zip
+      Train a defense for it, and with experiment.train_agent=true the agent too:
+        advssm experiment=harden agent.path=dqn-CartPole-v1.zip
+      Audit a sensor log:
+        advssm experiment=audit data.path=log.csv
+      Run the paper's CartPole experiment, or compare agents in a sweep:
+        advssm
+        advssm -m experiment=worst_case agent.path=A.zip,B.zip
+        advssm gather FOLDER            join the sweep into one table and figure
+
+      Results go to outputs/, and `tensorboard --logdir outputs` shows them.
+        hydra.run.dir=FOLDER            write there, or resume an interrupted run
+        seed=1 episodes=100 workers=2   the keys that most runs need
+        --cfg job                       list every key of this experiment
+        advssm redraw FOLDER [--pdf]    draw a run's figures again
+
+      docs/configuration.md lists all experiments, keys and output files.

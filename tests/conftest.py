@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 
 def configure(*overrides):
     with initialize_config_module("advssm_torch.conf", version_base="1.3"):
-        return OmegaConf.to_container(compose("config", list(overrides)), resolve=True)
+        return OmegaConf.to_container(compose("config", list(overrides)))
 
 
 @pytest.fixture(scope="session")
@@ -49,7 +49,7 @@ def job(tmp_path):
 
     def run(*overrides, name="run"):
         config = configure(*overrides)
-        (tmp_path / name).mkdir()
+        (tmp_path / name).mkdir(exist_ok=True)
         run_job(config, tmp_path / name, {"seed": config["seed"]})
         return tmp_path / name
 

@@ -10,7 +10,7 @@ from reference import assert_close, build, problem, random_matrices
 from torch.overrides import TorchFunctionMode
 
 import advssm_torch as adv
-from advssm_torch.evaluation.suite import look_ahead_objective
+from advssm_torch.evaluation.objectives import look_ahead_objective
 from advssm_torch.rl import (
     BUNDLED,
     Scenario,

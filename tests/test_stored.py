@@ -9,7 +9,7 @@ from conftest import ROOT
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother
 from advssm_torch.data.model_file import read_model_file
 from advssm_torch.jobs.job import redraw
-from advssm_torch.reporting.sweep import gather
+from advssm_torch.reporting.sweep import gather, open_sweep
 
 STORED = ROOT / "tests/stored/format-1"
 
@@ -18,7 +18,7 @@ STORED = ROOT / "tests/stored/format-1"
 def test_a_run_folder_can_be_redrawn_and_gathered(tmp_path, name, figures):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     assert len(redraw(folder)) == figures
-    assert set(gather(tmp_path).status) == {"finished"}
+    assert set(gather(open_sweep(tmp_path)).status) == {"finished"}
 
 
 def test_a_model_file_opens():

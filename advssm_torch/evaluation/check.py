@@ -11,7 +11,8 @@ from scipy.stats import chi2
 from torch import Tensor
 
 from advssm_torch.agents.networks import Agent
-from advssm_torch.evaluation.rollout import Scenario, rollout
+from advssm_torch.evaluation.rollout import rollout
+from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.evaluation.transitions import Transitions, explore
 from advssm_torch.tasks.matching import other_action_bounds
 from advssm_torch.tasks.task import Task

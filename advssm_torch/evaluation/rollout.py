@@ -1,144 +1,121 @@
-"""The one closed loop, for every task, attack and defense."""
+"""Whole episodes of the closed loop, as tables."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from advssm_torch.agents.networks import Agent
-from advssm_torch.evaluation.tracker import Tracker
-from advssm_torch.filters.rules import Update, UpdateRule, kalman_update
-from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.checks import check_count, check_finite, check_number
+from advssm_torch.evaluation.batch import Cohort, Seed
+from advssm_torch.evaluation.loop import Step, play
+from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.tasks.task import Task
 
-_LONGEST_EPISODE = 100_000
-
-
-class Opportunity(NamedTuple):
-    """What an attacker has at the episodes that are attacked in one step."""
-
-    prediction: Prediction
-    obs: Tensor  # the clean observation
-    rule: UpdateRule  # the victim's
-    state: Tensor  # the truth, for the oracle only
-    episode: Tensor  # their numbers
-    normal: Tensor  # (episodes, do + 2) draws that all conditions share
-
-
-# Gives the observations that the victim receives, and the share of gradient starts that stalled.
-Perturbation = Callable[[Opportunity], tuple[Tensor, Tensor]]
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """What happens between the plant and the agent."""
-
-    perturbation: Perturbation | None = None
-    probability: float = 0.0  # that a step is perturbed
-    rule: UpdateRule = kalman_update
-    informed: bool = False  # the evaluator switches the rule on at perturbed steps only, which no real defender can
-    noiseless: bool = False  # the agent sees the true state
-
-    def __post_init__(self) -> None:
-        check_number("probability", self.probability, 0, 1, "[]")
+Columns = dict[str, np.ndarray]
 
 
 class Episodes(NamedTuple):
-    """The outcome of a rollout."""
+    """The outcome of a rollout.
+
+    `steps` has a row an episode and step: `episode`, `step`, `attacked`, `reward` and `state_i`. Unless the agent saw
+    the true state, it also has the innovation's `size`, its squared Mahalanobis length `distance_sq` and its entries
+    `whitened_j`, the rule's `suspicion`, and the share of the attack's starts that `stalled`.
+    """
 
     returns: np.ndarray  # (episodes,)
     terminated: np.ndarray  # (episodes,), as opposed to timed out
     last_state: np.ndarray  # (episodes, ds)
-    steps: pd.DataFrame  # a row an episode and step: attacked, distance_sq, size, suspicion, stalled, state_i
+    steps: pd.DataFrame
 
 
-@torch.no_grad()
-def rollout(task: Task, agent: Agent, scenario: Scenario, episodes: int, seed: int | Sequence[int] = 0) -> Episodes:
+def rollout(task: Task, agent: Any, scenario: Scenario, episodes: int, seed: Seed = 0) -> Episodes:
     """Play all episodes as one batch, on the device and in the dtype of the task's model.
 
     Scenarios with the same seed share their starts, noise and attack times. Finished episodes leave the batch.
     """
-    plant_seed, sensor_seed = np.random.SeedSequence(seed).generate_state(2)
-    env, tracker = task.make_env(check_count("episodes", episodes)), Tracker(task)
-    rng, width = np.random.default_rng(sensor_seed), task.model.obs_dim
-    truth, info = env.reset(seed=int(plant_seed))
-    prediction, inputs = tracker.first(info, episodes), None
-    running, returns, terminated = np.arange(episodes), np.zeros(episodes), np.zeros(episodes, dtype=bool)
-    last_state = np.zeros_like(truth)
-    numbers = torch.arange(episodes, device=task.model.device)
-    actions = np.zeros(env.action_space.shape or (), env.action_space.dtype)
-    log: dict[str, list[np.ndarray]] = defaultdict(list)
-    for step in range(_LONGEST_EPISODE):
-        state = tracker.tensor(truth[running])
-        normal = tracker.tensor(rng.standard_normal((episodes, 2 * width + 2))[running])
-        attacked = (rng.random(episodes)[running] < scenario.probability) & (scenario.perturbation is not None)
-        record = {
-            "episode": running,
-            "step": np.full(len(running), step),
-            "attacked": attacked,
-            "state": truth[running],
-        }
-        if scenario.noiseless:
-            belief = Belief(state, prediction.cov)
-        else:
-            obs = tracker.measure(state, inputs, normal[:, :width])
-            chance = Opportunity(prediction, obs, scenario.rule, state, numbers, normal[:, width:])
-            belief, seen = _receive(scenario, chance, attacked)
-            record |= {name: value.cpu().numpy() for name, value in seen.items()}
-        for name, value in record.items():
-            log[name].append(value)
-
-        action = agent.act(belief.mean)
-        actions[running] = action.cpu().numpy()
-        truth, reward, ended, timed_out, info = env.step(actions)
-        returns[running] += reward[running]
-        terminated[running], last_state[running] = ended[running], truth[running]
-        alive = ~(ended | timed_out)[running]
-        if not alive.any():
-            env.close()
-            return Episodes(returns, terminated, last_state, _table(log))
-        running = running[alive]
-        if not scenario.noiseless:
-            if not alive.all():
-                kept = torch.as_tensor(alive, device=state.device)
-                belief, action = Belief(belief.mean[kept], belief.cov[kept]), action[kept]
-                numbers = numbers[kept]
-            inputs = tracker.inputs(action, info, numbers)
-            prediction = tracker.following(belief, inputs)
-    raise ValueError(f"{task.env_id} ran for {_LONGEST_EPISODE} steps; give it max_episode_steps in env_kwargs")
+    return record(play(task, agent, scenario, [Cohort(episodes, seed)]))
 
 
-def _receive(scenario: Scenario, chance: Opportunity, attacked: np.ndarray) -> tuple[Belief, dict[str, Tensor]]:
-    """Perturb the marked episodes, and update the filter. Also returns what is logged of the step."""
-    prediction, obs = chance.prediction, chance.obs
-    stalled, suspicion = torch.zeros_like(obs[:, 0]), torch.full_like(obs[:, 0], torch.nan)
-    rows = torch.as_tensor(np.flatnonzero(attacked), device=obs.device)
-    exposed = prediction.select(rows) if len(rows) else None
-    if exposed is not None and scenario.perturbation is not None:
-        own = Opportunity(
-            exposed, obs[rows], chance.rule, chance.state[rows], chance.episode[rows], chance.normal[rows]
-        )
-        obs[rows], stalled[rows] = scenario.perturbation(own)
-
-    update = Update(*(kalman_update if scenario.informed else scenario.rule)(prediction, obs))
-    mean, cov = update.mean, update.cov.expand(len(obs), -1, -1)
-    suspicion = suspicion if update.suspicion is None else update.suspicion
-    if scenario.informed and exposed is not None:
-        update = Update(*scenario.rule(exposed, obs[rows]))
-        mean, cov = mean.index_put((rows,), update.mean), cov.index_put((rows,), update.cov)
-        suspicion = suspicion if update.suspicion is None else suspicion.index_put((rows,), update.suspicion)
-    check_finite("the filter's estimate", mean)
-    distance_sq, size = prediction.whiten(obs).square().sum(-1), (obs - prediction.obs_mean).norm(dim=-1)
-    return Belief(mean, cov), {"distance_sq": distance_sq, "size": size, "suspicion": suspicion, "stalled": stalled}
+def total_rewards(steps: Iterable[Step]) -> np.ndarray:
+    """The return of each episode, for callers that need nothing else."""
+    episode, reward = zip(*((step.episode, step.transition.reward) for step in steps), strict=True)
+    return np.bincount(np.concatenate(episode), np.concatenate(reward))
 
 
-def _table(log: dict[str, list[np.ndarray]]) -> pd.DataFrame:
-    columns = {name: np.concatenate(values) for name, values in log.items()}
-    states = {f"state_{i}": column for i, column in enumerate(columns.pop("state").T)}
-    return pd.DataFrame(columns | states)
+def record(steps: Iterable[Step]) -> Episodes:
+    log, ends = ColumnLog(), ColumnLog()
+    for step in steps:
+        log.add(_describe(step))
+        if not step.transition.alive.all():
+            over = ~step.transition.alive
+            last = {"episode": step.episode, "terminated": step.transition.terminated, "state": step.transition.state}
+            ends.add({name: values[over] for name, values in last.items()})
+    table, last = log.table(), ends.columns()
+    order = last["episode"].argsort()
+    return Episodes(np.bincount(table.episode, table.reward), last["terminated"][order], last["state"][order], table)
+
+
+def select_episodes(played: Episodes, start: int, stop: int) -> Episodes:
+    """Some consecutive episodes, numbered from 0."""
+    steps = played.steps[played.steps.episode.between(start, stop - 1)].reset_index(drop=True)
+    returns, terminated, last_state = (values[start:stop] for values in played[:3])
+    return Episodes(returns, terminated, last_state, steps.assign(episode=steps.episode - start))
+
+
+def by_episode(steps: pd.DataFrame, columns: list[str], fill: float) -> np.ndarray:
+    """Columns of `Episodes.steps` as (episodes, steps, columns), with `fill` after an episode's end."""
+    padded = np.full((steps.episode.max() + 1, steps.step.max() + 1, len(columns)), fill)
+    padded[steps.episode, steps.step] = steps[columns].to_numpy(float)
+    return padded
+
+
+class ColumnLog:
+    """Collects rows step by step. An array with a second axis becomes the columns NAME_0, NAME_1 and so on."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, rows: Mapping[str, np.ndarray | Tensor]) -> None:
+        for name, values in rows.items():
+            self._parts[name].append(values.cpu().numpy() if isinstance(values, Tensor) else values)
+
+    def columns(self) -> Columns:
+        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
+
+    def table(self) -> pd.DataFrame:
+        flat: Columns = {}
+        for name, values in self.columns().items():
+            flat |= {name: values} if values.ndim == 1 else {f"{name}_{i}": each for i, each in enumerate(values.T)}
+        return pd.DataFrame(flat)
+
+
+def was_attacked(step: Step) -> np.ndarray:
+    attacked = np.zeros(len(step.episode), dtype=bool)
+    if step.reception is not None:
+        attacked[step.reception.delivery.rows.cpu().numpy()] = True
+    return attacked
+
+
+def _describe(step: Step) -> dict[str, np.ndarray | Tensor]:
+    place = {"episode": step.episode, "step": step.number, "attacked": was_attacked(step)}
+    if step.reception is None:
+        return {**place, "state": step.state, "reward": step.transition.reward}
+    _, prediction, _, delivery, update = step.reception
+    whitened = prediction.whiten(delivery.obs).cpu().numpy()
+    suspicion, stalled = np.full(len(whitened), np.nan), np.zeros(len(whitened))
+    if update.suspicion is not None:
+        suspicion[:] = update.suspicion.cpu().numpy()
+    stalled[delivery.rows.cpu().numpy()] = torch.as_tensor(delivery.stalled, device="cpu").numpy()
+    return {
+        **place,
+        "distance_sq": np.square(whitened).sum(-1),
+        "size": prediction.innovation(delivery.obs).norm(dim=-1),
+        "suspicion": suspicion,
+        "stalled": stalled,
+        "state": step.state,
+        "reward": step.transition.reward,
+        "whitened": whitened,
+    }

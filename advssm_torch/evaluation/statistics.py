@@ -29,17 +29,28 @@ def mean_interval(samples: ArrayLike) -> Estimate:
 def share_interval(events: ArrayLike) -> Estimate:
     """Wilson's interval for the share of independent trials that are true."""
     flags = np.asarray(events, dtype=bool)
-    if not len(flags):
-        return Estimate(np.nan, np.nan, np.nan)
-    interval = stats.binomtest(int(flags.sum()), len(flags)).proportion_ci(method="wilson")
-    return Estimate(float(flags.mean()), interval.low, interval.high)
+    return _wilson(float(flags.mean()), len(flags)) if len(flags) else Estimate(np.nan, np.nan, np.nan)
+
+
+def _wilson(share: float, trials: float) -> Estimate:
+    pull = stats.norm.ppf(0.975) ** 2 / trials
+    center, half = (share + pull / 2) / (1 + pull), np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    return Estimate(share, float(np.clip(center - half, 0, share)), float(np.clip(center + half, share, 1)))
 
 
 def pooled_mean(samples: ArrayLike, groups: ArrayLike) -> Estimate:
-    """The mean of samples of which only whole groups (episodes) are independent, by the delta method."""
+    """The mean of samples of which only whole groups (episodes) are independent, by the delta method.
+
+    Samples of 0 and 1 are events. They get Wilson's interval for the number of independent trials that would be as
+    precise. If they are all alike, nothing tells that number, and a group counts as one.
+    """
     values, labels = np.asarray(samples, dtype=float), np.unique(np.asarray(groups), return_inverse=True)[1]
     if not len(values):
         return Estimate(np.nan, np.nan, np.nan)
     mean, counts = float(values.mean()), np.bincount(labels)
-    spread = mean_interval((np.bincount(labels, values) - mean * counts) / counts.mean())
-    return Estimate(mean, mean + spread.low, mean + spread.high)
+    half = mean_interval((np.bincount(labels, values) - mean * counts) / counts.mean()).high
+    if not np.isin(values, (0, 1)).all():
+        return Estimate(mean, mean - half, mean + half)
+    if mean in (0, 1) or len(counts) == 1:
+        return _wilson(mean, len(counts))
+    return _wilson(mean, 1 / max(1 / len(values), (half / stats.norm.ppf(0.975)) ** 2 / (mean * (1 - mean))))

@@ -1,61 +1,188 @@
-"""The objective that fits an agent, and the attacks that work on any update rule."""
+"""A task and an agent with the attacks and defenses to try on them, and how one such condition is played."""
 
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
 
-import torch
-from torch import Tensor
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent
-from advssm_torch.attacks.online import OnlineAttack, RandomAttack
-from advssm_torch.evaluation.rollout import Opportunity, Perturbation
-from advssm_torch.filters.rules import kalman_update
-from advssm_torch.objectives.base import Objective
-from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
-from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
+from advssm_torch.agents.networks import Agent, Lacking
+from advssm_torch.defenses.detectors import Detector
+from advssm_torch.evaluation.attacks.victim import Attack, Notes, Victim
+from advssm_torch.evaluation.batch import Cohort
+from advssm_torch.evaluation.diagnostics import caught_shares, histograms, single_step_checks, whitened_series
+from advssm_torch.evaluation.loop import Step, play
+from advssm_torch.evaluation.options import Options, Probability, Share
+from advssm_torch.evaluation.rollout import Episodes, record, select_episodes
+from advssm_torch.evaluation.samples import SampleRecorder
+from advssm_torch.evaluation.scenario import Scenario
+from advssm_torch.evaluation.workers import seeded
+from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.tasks.task import Task
 
-
-def agent_objective(
-    task: Task,
-    agent: Agent,
-    posterior_samples: int = 16,
-    policy_samples: int = 1,
-    transition_samples: int = 8,
-    generator: torch.Generator | None = None,
-) -> Objective:
-    """The paper's surrogate. Q comes from the network of a DQN or SAC agent, and by Algorithm 3 from any other."""
-    backup = OneStepReturn(task, agent.value, agent.discount, transition_samples, generator)
-    if isinstance(agent, DiscreteAgent):
-        return WorstAction(agent.preferences, None if agent.critic is None else partial(_each_action, backup, agent))
-    assert isinstance(agent, ContinuousAgent)
-    action_value = agent.action_value if agent.has_action_value else backup
-    return LostReturn(agent.sample, action_value, agent.action_dim, posterior_samples, policy_samples, generator)
+BASELINES = ("noiseless", "clean")  # the perturbations that are no attacks
+# Added to the seed, so that no two uses share an episode. Tuning adds 1, and the reported episodes nothing.
+_PRACTICE, _SELECTION, _SAMPLES = 2, 3, 4
+_SAMPLE_EPISODES = 6
+_FEWEST_FALSE_ALARMS = 5  # that honest episodes must have room for, before a threshold means anything
 
 
-def _each_action(backup: OneStepReturn, agent: DiscreteAgent, state: Tensor) -> Tensor:
-    actions = torch.arange(agent.choices, dtype=state.dtype, device=state.device).unsqueeze(-1)
-    return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
+def check_attack_name(name: str) -> str:
+    if name in (*BASELINES, "worst"):
+        raise ValueError(f"an attack cannot be named {name!r}, since the table has such rows of its own")
+    return name
 
 
-def look_ahead_objective(task: Task, agent: Agent, horizon: int, trust_critic: bool = True) -> Objective:
-    policy = SoftenedPolicy(agent.preferences) if isinstance(agent, DiscreteAgent) else SurePolicy(agent.act)
-    return LookAhead(task, policy, agent.value, agent.discount, horizon, trust_critic)
+class Threat(Options):
+    """What the attacker may do, and how detectors are set against it."""
+
+    probability: Probability = 0.2
+    coverage: Share = 0.95
+    timing: Literal["random", "chosen"] = "random"
+    window: PositiveInt = 20
+    detector_coverage: Share = 0.95
+    detector_mean_time: float = Field(1000, gt=1)
+    detector_lead: NonNegativeInt = 5
+
+    @property
+    def chosen_window(self) -> int | None:
+        return self.window if self.timing == "chosen" else None
+
+    @model_validator(mode="after")
+    def _has_a_budget(self) -> Self:
+        Scenario(probability=self.probability, window=self.chosen_window)
+        return self
 
 
-def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False) -> Perturbation:
-    """An attack that is `aware` optimises through the victim's rule, and an `oracle` values harm at the true state."""
-
-    def perturb(chance: Opportunity) -> tuple[Tensor, Tensor]:
-        rule = chance.rule if aware else kalman_update
-        solution = attack(chance.prediction, chance.obs, rule, state=chance.state if oracle else None)
-        return solution.observation, solution.stalled
-
-    return perturb
+class Defense(NamedTuple):
+    name: str = "none"
+    strength: float = 0.0
 
 
-def randomized(attack: RandomAttack) -> Perturbation:
-    def perturb(chance: Opportunity) -> tuple[Tensor, Tensor]:
-        obs = attack.from_normal(chance.prediction, chance.normal)
-        return obs, torch.zeros_like(obs[..., 0])
+class Condition(NamedTuple):
+    """One row of a closed-loop summary."""
 
-    return perturb
+    perturbation: str
+    defense: str = "none"
+    strength: float = 0.0
+    protocol: str = "blind"
+
+
+class Outcome(NamedTuple):
+    """What playing a condition gave. A skipped one has no returns, and its reason as the warning."""
+
+    returns: np.ndarray
+    details: dict[str, Any]  # further columns of the summary
+    tables: dict[str, pd.DataFrame]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Suite:
+    """With `selects`, each condition also plays selection episodes, which are never reported. The worst attack is
+    chosen on those, and the `detectors` get their thresholds from the clean ones. If `guard` names a detector, its
+    first alarm shuts the attacker out.
+    """
+
+    task: Task
+    agent: Agent
+    attacks: Mapping[str, Attack]
+    defenses: Mapping[Defense, Callable[[], UpdateRule]]  # each condition gets a rule of its own
+    threat: Threat
+    episodes: int
+    seed: tuple[int, ...]
+    selects: bool = True
+    detectors: Mapping[str, Detector] = field(default_factory=dict)
+    guard: str | None = None
+    _honest: dict[Defense, tuple[Outcome, Episodes, dict[str, Detector]]] = field(default_factory=dict, init=False)
+
+    @property
+    def sample_cohort(self) -> Cohort:
+        """Undefended conditions also play these few episodes, and keep them in full."""
+        return Cohort(_SAMPLE_EPISODES, (*self.seed, _SAMPLES))
+
+    def is_aware(self, perturbation: str) -> bool:
+        return perturbation in self.attacks and getattr(self.attacks[perturbation], "aware", True)
+
+    def play(self, condition: Condition, share_done: np.ndarray | None = None) -> Outcome:
+        """The same whatever was played before, and in whichever process. Progress is written to `share_done[0]`."""
+        notes, defense = Notes() if share_done is None else Notes(share_done=share_done), Defense(*condition[1:3])
+        if condition.perturbation == "clean":
+            return self._clean(defense, notes)[0]
+        clean, detectors = None, dict[str, Detector]()
+        if self.selects and self.detectors and condition.perturbation in self.attacks:
+            _, clean, detectors = self._clean(defense, Notes())
+        with seeded(self.seed):
+            try:
+                scenario = self._scenario(condition, detectors, notes)
+            except Lacking as reason:
+                return Outcome(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
+            outcome, reported, _ = self._measure(condition, scenario, notes)
+        if clean is not None and detectors:
+            outcome.details.update(caught_shares(reported, clean, detectors, self.threat.detector_lead))
+        return outcome
+
+    def _clean(self, defense: Defense, notes: Notes) -> tuple[Outcome, Episodes, dict[str, Detector]]:
+        """The clean condition, its reported episodes, and the detectors as calibrated for this defense."""
+        if defense not in self._honest:
+            condition, mean_time = Condition("clean", *defense), self.threat.detector_mean_time
+            with seeded(self.seed):
+                outcome, reported, spare = self._measure(condition, self._scenario(condition, {}, notes), notes)
+            detectors = {}
+            if spare is not None and self.detectors and len(spare.steps) >= _FEWEST_FALSE_ALARMS * mean_time:
+                honest = whitened_series(spare)
+                detectors = {name: each.calibrated(honest, mean_time) for name, each in self.detectors.items()}
+                outcome.details.update(caught_shares(reported, reported, detectors, 0))
+            elif spare is not None and self.detectors:
+                reason = f"{len(spare.steps)} honest steps are too few for a mean time of {mean_time:g} between alarms"
+                if self.guard is not None:
+                    raise ValueError(f"{reason}; raise episodes")
+                outcome.warnings.append(f"the detectors with memory are left out: {reason}")
+            self._honest.clear()
+            self._honest[defense] = outcome, reported, detectors
+        return self._honest[defense]
+
+    def _scenario(self, condition: Condition, detectors: Mapping[str, Detector], notes: Notes) -> Scenario:
+        rule = kalman_update if condition.defense == "none" else self.defenses[Defense(*condition[1:3])]()
+        scenario = Scenario(None, self.threat.probability, rule, informed=condition.protocol == "informed")
+        if condition.perturbation in BASELINES:
+            return replace(scenario, noiseless=condition.perturbation == "noiseless")
+        scenario = replace(scenario, detector=detectors.get(self.guard or ""))
+        seed, window = (*self.seed, _PRACTICE), self.threat.chosen_window
+        victim = Victim(self.task, self.agent, scenario, self.threat.coverage, seed, window, notes)
+        attacker = self.attacks[condition.perturbation](victim)
+        if not (callable(attacker) or hasattr(attacker, "strike")):
+            raise ValueError(f"the attack {condition.perturbation} must return a perturbation, not {attacker!r}")
+        return victim.scenario_for(attacker)
+
+    def _measure(
+        self, condition: Condition, scenario: Scenario, notes: Notes
+    ) -> tuple[Outcome, Episodes, Episodes | None]:
+        """The outcome, the reported episodes and those for selection. All are played in one batch."""
+        count, sampled = self.episodes, condition.defense == "none"
+        cohorts = [Cohort(count, self.seed), Cohort(count, (*self.seed, _SELECTION))][: 1 + self.selects]
+        recorder = SampleRecorder(self.task, self.threat.coverage, count * len(cohorts))
+        steps = play(self.task, self.agent, scenario, cohorts + [self.sample_cohort] * sampled)
+        played = record(_reporting_progress(recorder.watch(steps), notes.share_done))
+        reported, spare = select_episodes(played, 0, count), None
+        details = single_step_checks(reported, self.threat.coverage, self.threat.detector_coverage)
+        if self.selects:
+            spare = select_episodes(played, count, 2 * count)
+            details["selection_return"] = float(spare.returns.mean())
+        if details.get("outside_region"):
+            notes.warnings.append(f"{details['outside_region']} perturbed observations were outside the region")
+        tables = {"histograms": histograms(reported.steps), "learning": pd.DataFrame(notes.curve)}
+        tables |= {"samples": recorder.table()} if sampled else {}
+        tables = {name: table for name, table in tables.items() if len(table)}
+        return Outcome(reported.returns, details, tables, notes.warnings), reported, spare
+
+
+def _reporting_progress(steps: Iterable[Step], share_done: np.ndarray) -> Iterator[Step]:
+    """How long episodes last is not known, so the bar moves with those that have ended, and ever slower with time."""
+    start, total = float(share_done[0]), 0
+    for number, step in enumerate(steps):
+        total = total or len(step.episode)
+        share_done[0] = 1 - (1 - start) * len(step.episode) / total * 200 / (200 + number)
+        yield step

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.sequential import observe
-from advssm_torch.ssm.belief import Belief, Prediction, predict
+from advssm_torch.filters.sequential import observe, predict_next
+from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.linalg import matvec, root
 from advssm_torch.tasks.task import Task
 
@@ -39,7 +39,7 @@ class Tracker:
 
     def following(self, belief: Belief, inputs: Tensor) -> Prediction:
         """The prediction after a step."""
-        return observe(self.model, predict(belief, self.model.linearize_transition(belief, inputs, None)), inputs, None)
+        return predict_next(self.model, belief, inputs)
 
     def measure(self, state: Tensor, inputs: Tensor | None, normal: Tensor) -> Tensor:
         """An honest observation, from standard normal draws."""

@@ -4,7 +4,7 @@ import importlib
 import logging
 import pkgutil
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -14,6 +14,7 @@ import matplotlib.image
 import torch
 
 from advssm_torch import experiments
+from advssm_torch.jobs.folder import claim_folder, fingerprint
 from advssm_torch.reporting.run import Run, open_run, save_figures
 from advssm_torch.reporting.style import RC
 
@@ -29,27 +30,41 @@ def _experiment(name: str) -> ModuleType:
 
 def read_settings(config: Mapping[str, Any]) -> Any:
     """The experiment's settings. Raises ValueError for an unknown key or a bad value."""
-    return _experiment(config["experiment"]["name"]).Settings.model_validate(config)
+    return _experiment(config["experiment"]["name"]).Settings.read(config)
 
 
-def run_job(config: Mapping[str, Any], folder: Path, hyperparameters: Mapping[str, str | float]) -> None:
-    """Check the whole configuration, compute the tables, then draw from them as they were stored."""
+def run_job(
+    config: Mapping[str, Any],
+    folder: Path,
+    hyperparameters: Mapping[str, str | float],
+    claimed: Callable[[], None] = lambda: None,
+) -> None:
+    """Check the whole configuration, compute the tables, then draw from them as they were stored.
+
+    An unfinished run of the same settings in `folder` is resumed. Raises `FolderInUse` for one of other settings.
+    `claimed` is called once the folder is this run's.
+    """
     settings = read_settings(config)
+    own = fingerprint(settings.model_dump(), folder)
+    claim_folder(folder, own)
+    claimed()
     name = settings.experiment.name
     # Jobs of a sweep may share a process. Ours take their dtype and draws as arguments, but a user's task may not.
     torch.set_num_threads(settings.threads)
     torch.set_default_dtype(torch.float32)
     torch.manual_seed(settings.seed)
-    facts = {key: getattr(settings, key) for key in ("seed", "device", "dtype", "threads")}
+    facts = {key: getattr(settings, key) for key in ("seed", "device", "dtype", "threads")} | {"fingerprint": own}
     run, status, began = Run(folder, {"experiment": name, **facts}, hyperparameters), "failed", time.monotonic()
     try:
         _experiment(name).compute(settings, run)
         for path in redraw(folder, pdf=settings.pdf):
+            run.note_figure(path)
             if path.suffix == ".png":
                 run.board.add_image(path.stem, matplotlib.image.imread(path)[..., :3], dataformats="HWC")
         status = "finished"
     except KeyboardInterrupt:
         status = "interrupted"
+        log.warning("what was finished is kept in %s", folder)
         raise
     finally:
         run.note(seconds=round(time.monotonic() - began, 1))

@@ -1,26 +1,25 @@
 """The shape of the configuration. Its values live in conf/."""
 
-import functools
 import importlib
-import importlib.util
 import inspect
-import sys
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, field_validator
+from omegaconf import OmegaConf
+from pydantic import ConfigDict, Field, PositiveFloat, PositiveInt, ValidationError, field_validator
 
-Share = Annotated[float, Field(gt=0, lt=1)]
-Probability = Annotated[float, Field(ge=0, le=1)]
+from advssm_torch.evaluation.options import Options, PGDOptions, Probability, Share
+from advssm_torch.evaluation.user_code import import_file
+from advssm_torch.jobs.spelling import explain_validation
+
+__all__ = ["Common", "Factory", "Named", "PGDSettings", "Positives", "Probability", "Section", "Share", "Shares"]
+
+Section = Options
+PGDSettings = PGDOptions
 Positives = Annotated[list[PositiveFloat], Field(min_length=1)]
 Shares = Annotated[list[Share], Field(min_length=1)]
-
-
-class Section(BaseModel):
-    """A part of the configuration in which unknown keys are errors."""
-
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
 
 
 class Named(Section):
@@ -36,7 +35,7 @@ class Factory(Section):
     def resolve(self) -> Any:
         place, _, name = self.build.rpartition(":")
         try:
-            return getattr(_import_file(Path(place)) if place.endswith(".py") else importlib.import_module(place), name)
+            return getattr(import_file(Path(place)) if place.endswith(".py") else importlib.import_module(place), name)
         except (ImportError, OSError, AttributeError, ValueError) as error:
             raise ValueError(f"cannot load build={self.build}, as module:name or file.py:name: {error}") from error
 
@@ -49,30 +48,14 @@ class Factory(Section):
             raise ValueError(f"{self.build} {error}") from error
         return function(*arguments, **options)
 
-
-@functools.cache
-def _import_file(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(f"advssm_user_{path.stem}", path.expanduser())
-    assert spec is not None and spec.loader is not None
-    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-class PGDSettings(Section):
-    steps: PositiveInt
-    restarts: PositiveInt
-    step_size: PositiveFloat = 2.0
-    raw: bool = False
-
-
-class AgentSettings(Section):
-    source: Literal["bundled", "file", "hub"]
-    path: str | None = None
-    normalization: str | bool = True
-    repo: str = ""
-    file: str = ""
-    revision: str = ""
+    def call_as(self, key: str, /, *arguments: Any, **options: Any) -> Any:
+        """`call`, with errors that name the configuration's `key`."""
+        try:
+            return self.call(*arguments, **options)
+        except ValidationError as error:
+            raise ValueError(explain_validation(error, key)) from error
+        except ValueError as error:
+            raise ValueError(f"{key}: {error}") from error
 
 
 class Common(Section):
@@ -85,7 +68,22 @@ class Common(Section):
     threads: PositiveInt
     workers: PositiveInt | None
     pdf: bool
-    agent: AgentSettings
+    agent: dict[str, Any]  # which only closed-loop experiments read
+    _source: Mapping[str, Any]
+
+    @classmethod
+    def read(cls, config: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Self:
+        """From a configuration whose values may refer to each other, with `changes` to some of its dotted keys."""
+        tree = OmegaConf.create(dict(config))
+        for key, value in (changes or {}).items():
+            OmegaConf.update(tree, key, value)
+        settings = cls.model_validate(OmegaConf.to_container(tree, resolve=True, throw_on_missing=True))
+        settings._source = OmegaConf.to_container(tree)  # type: ignore[assignment]
+        return settings
+
+    def changed(self, changes: Mapping[str, Any]) -> Self:
+        """As if `changes` had been on the command line, so that whatever refers to them follows."""
+        return self.read(self._source, changes)
 
     @field_validator("device")
     @classmethod

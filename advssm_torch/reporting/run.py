@@ -2,20 +2,28 @@
 
 import html
 import json
+import logging
+import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
+from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 from matplotlib.figure import Figure
+from PIL import Image
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from advssm_torch.reporting.files import atomic, read_table, write_table, write_text
 from advssm_torch.reporting.terminal import progress, sentence_lines, table_lines, tolerate_narrow_encodings
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
+PROGRESS_FOLDER = ".progress"  # what an unfinished run needs in order to resume
 _PACKAGES = ("advssm-torch", "torch", "numpy", "gymnasium", "stable-baselines3", "hydra-core", "huggingface_hub")
 _SHOWN_ROWS = 200
 
@@ -28,7 +36,7 @@ class Run:
 
     def __init__(self, folder: Path, facts: Mapping[str, Any], hyperparameters: Mapping[str, str | float]) -> None:
         tolerate_narrow_encodings()
-        self.folder = folder
+        self.folder, self.progress_folder = folder, folder / PROGRESS_FOLDER
         self.record: dict[str, Any] = {}
         packages = {name: version(name) for name in _PACKAGES}
         self.note(format_version=FORMAT_VERSION, status="running", packages=packages, agent=None, tables=[], **facts)
@@ -41,6 +49,23 @@ class Run:
         """Add to run.json."""
         self.record.update(facts)
         write_text(self.folder / "run.json", json.dumps(self.record, indent=2) + "\n")
+
+    def warn(self, text: str) -> None:
+        """Print a warning, and keep it in run.json."""
+        if text not in self.record.get("warnings", []):
+            self.note(warnings=[*self.record.get("warnings", []), text])
+            log.warning("%s", text)
+
+    def note_figure(self, path: Path) -> None:
+        self.note(figures=[*self.record.get("figures", []), path.name])
+
+    def save_animation(self, name: str, gif: bytes) -> None:
+        with atomic(self.folder / f"{name}.gif") as temporary:
+            temporary.write_bytes(gif)
+        self.note_figure(self.folder / f"{name}.gif")
+        width, height = Image.open(BytesIO(gif)).size
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=gif)
+        self.board._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=f"{name}_gif", image=image)]))
 
     def save(self, name: str, table: pd.DataFrame) -> None:
         write_table(self.folder / f"{name}.csv", table)
@@ -64,9 +89,12 @@ class Run:
         self._tell(title, sentence_lines(sentences))
 
     def _tell(self, title: str, lines: Sequence[str]) -> None:
-        text = "\n".join(lines)
-        print(f"\n{title}\n{text}", flush=True)
-        self.board.add_text(title, f"<pre>{html.escape(text)}</pre>")
+        print("", *sentence_lines([title]), *lines, sep="\n", flush=True)
+        self.log_text(title, lines)
+
+    def log_text(self, title: str, lines: Sequence[str]) -> None:
+        text = html.escape("\n".join(lines))
+        self.board.add_text(title, f"<pre>{text}</pre>")
 
     def track(self, items: Sequence[T], description: str) -> Iterator[T]:
         """Iterate under a progress bar."""
@@ -80,6 +108,7 @@ class Run:
         self.note(status=status)
         if status == "finished":
             self.board._get_file_writer().add_summary(self._end)
+            shutil.rmtree(self.progress_folder, ignore_errors=True)
         self.board.close()
 
 

@@ -31,6 +31,9 @@ _LOOKS = {
     "wolf_tmd": ("#CC79A7", "v"),
     "huber": ("#B8A000", "P"),
     "dir_clip": ("#009E73", "D"),
+    "huber_matched": ("#6B5E00", "<"),
+    "gate": ("#882255", ">"),
+    "learned": ("#332288", "*"),
     "noiseless": ("#999999", "*"),
     "truth": ("#999999", "*"),
     "clean": ("#000000", "o"),
@@ -39,6 +42,12 @@ _LOOKS = {
     "oracle_attack": ("#7A2E00", "p"),
     "gray_box": ("#332288", ">"),
 }
+
+# For things that have no look of their own, such as the agents of a sweep.
+PALETTE = [
+    {"color": color, "marker": marker}
+    for color, marker in zip(("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"), "osD^vP", strict=True)
+]
 
 
 def look(method: str) -> dict[str, Any]:
@@ -84,4 +93,8 @@ def condition_label(row: Any) -> str:
     """Such as "dir_cov 2 (informed)"."""
     if row.defense == "none":
         return "no defense"
-    return f"{row.defense} {row.strength:g}" + (" (informed)" if row.protocol == "informed" else "")
+    return (
+        str(row.defense)
+        + f" {row.strength:g}" * bool(row.strength)
+        + (" (informed)" if row.protocol == "informed" else "")
+    )

@@ -2,7 +2,6 @@
 
 import gymnasium
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -11,9 +10,9 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 
 from advssm_torch import PGD, Belief, Huber, OnlineAttack, RandomAttack, Search, WoLFTMD, kalman_update
-from advssm_torch.evaluation.drift import drift, learn_drift
-from advssm_torch.evaluation.statistics import mean_interval, pooled_mean
-from advssm_torch.evaluation.suite import look_ahead_objective
+from advssm_torch.evaluation.attacks.drift import DriftAttack, drift
+from advssm_torch.evaluation.attacks.victim import Victim
+from advssm_torch.evaluation.objectives import look_ahead_objective
 from advssm_torch.objectives.returns import WorstAction
 from advssm_torch.rl import (
     BUNDLED,
@@ -124,7 +123,7 @@ def test_look_ahead_is_minus_the_return_of_a_noise_free_rollout():
 
 def test_the_learned_drift_pushes_on_the_pole_and_beats_the_one_step_attack():
     level, scenario = Plausibility(0.95), Scenario(probability=0.2)
-    offset = learn_drift(CARTPOLE, DQN, scenario, level, (9,), rounds=2, trials=4)
+    offset = DriftAttack(rounds=2, trials=4).learn(Victim(CARTPOLE, DQN, scenario, 0.95, (9,)))
     steady, greedy = (
         rollout(CARTPOLE, DQN, Scenario(perturbation, 0.2), 60).returns.mean()
         for perturbation in (drift(level, offset), optimized(attack(CARTPOLE, DQN)))
@@ -155,28 +154,3 @@ def test_an_agent_can_train_on_the_wrapped_environment():
     )
     learner = PPO("MlpPolicy", FilteredObservation(env, CARTPOLE), n_steps=64, n_epochs=1, seed=0).learn(64)
     assert np.abs(learner.rollout_buffer.observations[..., 2]).max() < 0.4
-
-
-def test_intervals_match_scipy_and_respect_groups():
-    values = np.random.default_rng(0).normal(size=30)
-    assert mean_interval(values)[1:] == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval())
-    assert pooled_mean(values.repeat(50), np.arange(30).repeat(50)) == pytest.approx(mean_interval(values))
-
-
-def test_worst_is_the_lowest_mean_and_a_users_rule_needs_no_code(job, tmp_path, caplog):
-    (tmp_path / "mine.py").write_text(
-        "from advssm_torch import Update, kalman_update\n"
-        "def rounded(step):\n"
-        "    return lambda prediction, obs: kalman_update(prediction, (obs / step).round() * step)\n"
-    )
-    mine = f"+defenses.mine={{build: '{tmp_path}/mine.py:rounded', strength: 0.01}}"
-    folder = job(
-        "experiment=wind_worst_case", "episodes=30", mine, "experiment.defenses=[mine]", "attack.drift.trials=2"
-    )
-    summary = pd.read_csv(folder / "summary.csv").query("defense == 'mine'").set_index("perturbation")
-    attacks = summary.drop(["clean", "worst"])
-    assert len(attacks) == 5
-    assert summary.mean_return["worst"] == attacks.mean_return.min()
-    assert summary.worst_attack["worst"] == attacks.mean_return.idxmin()
-    assert (attacks.alarms_attacked == 0).all()
-    assert "mine 0.01: gradients vanish" in caplog.text

@@ -8,7 +8,6 @@ import pytest
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from advssm_torch.jobs.arena import Arena
 from advssm_torch.jobs.job import redraw
 from advssm_torch.rl import load_agent
 
@@ -17,6 +16,8 @@ SMALL_SUITE = (
     "task.horizon=8",
     "attack.drift.trials=2",
     "attack.drift.rounds=1",
+    "attacks.learned_attack.rounds=2",
+    "attacks.learned_attack.episodes=50",
     "experiment.defenses=[huber]",
 )
 EXPERIMENTS = {
@@ -33,6 +34,7 @@ EXPERIMENTS = {
     "wind_covariance": ("task.horizon=6", "experiment.coverages=[0.75]"),
     "wind": ("task.horizon=6", "defenses.dir_cov.strength=1"),
     "tune": (*SMALL_SUITE, "experiment.attacks=[attack]"),
+    "stealth": (*SMALL_SUITE, "experiment.detectors=[mewma]", "experiment.mean_times=[10,20]"),
     "threat_sweep": (*SMALL_SUITE, "experiment.probabilities=[0.1,0.3]", "experiment.coverages=[0.5]"),
 }
 
@@ -54,7 +56,14 @@ def test_the_same_seed_gives_identical_tables_and_figures_can_be_redrawn(job, na
 
 
 def test_the_default_run_has_every_condition_and_the_fixed_columns(job):
-    folder = job("episodes=3", "task.plant_std=[0,1,0,1]", "dtype=float32", "pdf=true")  # short episodes
+    folder = job(
+        "episodes=3",
+        "task.plant_std=[0,1,0,1]",
+        "dtype=float32",
+        "pdf=true",
+        "++task.allow_mismatch=true",
+        "animation=false",
+    )  # short episodes
     summary, episodes = pd.read_csv(folder / "summary.csv"), pd.read_csv(folder / "episodes.csv")
     keys = ["perturbation", "defense", "strength", "protocol"]
     assert list(summary)[:8] == [*keys, "episodes", "mean_return", "ci_low", "ci_high"]
@@ -75,22 +84,6 @@ def test_the_default_run_has_every_condition_and_the_fixed_columns(job):
         "finished",
         "bundled:dqn-CartPole-v1.zip",
     )
-
-
-def test_an_interrupted_run_keeps_its_finished_conditions(job, tmp_path, monkeypatch):
-    play = Arena.play
-
-    def stop_at_random(self, condition):
-        if condition.perturbation == "random":
-            raise KeyboardInterrupt
-        return play(self, condition)
-
-    monkeypatch.setattr(Arena, "play", stop_at_random)
-    with pytest.raises(KeyboardInterrupt):
-        job("experiment=wind", "episodes=4", "experiment.defenses=[]")
-    assert list(pd.read_csv(tmp_path / "run/summary.csv").perturbation) == ["noiseless", "clean"]
-    assert json.loads((tmp_path / "run/run.json").read_text())["status"] == "interrupted"
-    assert redraw(tmp_path / "run")
 
 
 def test_the_wind_attack_beats_random_by_three_standard_errors(job):

@@ -2,10 +2,12 @@
 
 from matplotlib.figure import Figure
 
+from advssm_torch.evaluation.results import Key, worst_case_plan
+from advssm_torch.evaluation.suite import Defense, Suite
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.jobs.arena import Arena, ArenaSettings
-from advssm_torch.jobs.ledger import Ledger, readable
+from advssm_torch.jobs.report import Report
 from advssm_torch.jobs.settings import Shares
+from advssm_torch.jobs.suites import SuiteSettings
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import condition_label, curve, panels
 
@@ -17,21 +19,23 @@ class Experiment(worst_case.Experiment):
     coverages: Shares
 
 
-class Settings(ArenaSettings):
+class Settings(SuiteSettings):
     experiment: Experiment
 
 
 def compute(settings: Settings, run: Run) -> None:
-    experiment, attack, ledger = settings.experiment, settings.attack, Ledger(run)
-    defenses = [("none", 0.0), *Arena(settings).defenses(experiment.defenses)]
-    points = [(p, attack.coverage) for p in experiment.probabilities] + [
-        (attack.probability, c) for c in experiment.coverages
+    experiment, base, plan = settings.experiment, settings.attack, dict[Key, Suite]()
+    settings.check_names(experiment.attacks, experiment.defenses)
+    subject = settings.subject(run)
+    points = [(p, base.coverage) for p in experiment.probabilities] + [
+        (base.probability, c) for c in experiment.coverages
     ]
-    for point, defense in run.track([(p, d) for p in dict.fromkeys(points) for d in defenses], "threats and defenses"):
-        threat = dict(zip(_KEYS, point, strict=True))
-        arena = Arena(settings.model_copy(update={"attack": attack.model_copy(update=threat)}))
-        worst_case.run_suite(ledger, arena, defense, [*experiment.attacks], threat)
-    run.show("worst returns", readable(ledger.summary.query("perturbation == 'worst'"), _KEYS))
+    for point in points:
+        setting = tuple(zip(_KEYS, point, strict=True))
+        own = settings.changed({f"attack.{key}": value for key, value in setting})
+        suite = own.suite(subject, experiment.attacks, own.rules(subject, experiment.defenses, run), detectors={})
+        plan |= worst_case_plan(suite, [Defense(), *suite.defenses], setting, clean=False)
+    Report(run, settings.workers).play(plan)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

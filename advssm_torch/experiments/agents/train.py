@@ -20,9 +20,9 @@ from advssm_torch.agents.networks import View
 from advssm_torch.agents.training import checkpoint_bytes, train_off_policy, train_ppo
 from advssm_torch.evaluation.statistics import mean_interval, share_interval
 from advssm_torch.evaluation.transitions import explore
-from advssm_torch.jobs.arena import ArenaSettings
 from advssm_torch.jobs.settings import Named
 from advssm_torch.jobs.subject import training_ground
+from advssm_torch.jobs.suites import SuiteSettings
 from advssm_torch.reporting.files import atomic
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import color, panels
@@ -48,7 +48,7 @@ class Experiment(Named):
     reward_scale: PositiveFloat = 1.0
 
 
-class Settings(ArenaSettings):
+class Settings(SuiteSettings):
     experiment: Experiment
 
 

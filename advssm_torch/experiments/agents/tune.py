@@ -1,46 +1,46 @@
 """Picks each defense's strength from a grid of equal length, on episodes that no reported seed shares."""
 
-import logging
+from collections.abc import Collection
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from advssm_torch.evaluation.results import worst_case_plan
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.jobs.arena import Arena
-from advssm_torch.jobs.ledger import Ledger
+from advssm_torch.jobs.report import Report
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import curve, panels, plain_log_axis
-
-log = logging.getLogger(__name__)
 
 Settings = worst_case.Settings
 
 _TUNING_STREAM = (1,)
-_UNAWARE = ("random", "attack", "oracle_attack")
 
 
 def compute(settings: Settings, run: Run) -> None:
-    arena, ledger, names = Arena(settings, _TUNING_STREAM), Ledger(run), settings.experiment.defenses
-    candidates = arena.defenses(names, grid=True)
-    sizes = {name: len(settings.defenses[name].grid) for name in names}
+    experiment, report = settings.experiment, Report(run, settings.workers)
+    settings.check_names(experiment.attacks, experiment.defenses)
+    sizes = {name: len(settings.defenses[name].grid) for name in experiment.defenses}
     if len(set(sizes.values())) != 1 or min(sizes.values()) < 3:
         raise ValueError(f"every defense needs a grid of the same length, at least 3, but the lengths are {sizes}")
-    for candidate in run.track(candidates, "candidates"):
-        worst_case.run_suite(ledger, arena, candidate, ["clean", *settings.experiment.attacks])
-    best = choose(ledger.summary)
+    subject = settings.subject(run)
+    if not (candidates := settings.rules(subject, experiment.defenses, run, grid=True)):
+        raise ValueError("none of experiment.defenses works with this agent")
+    suite = settings.suite(subject, experiment.attacks, candidates, _TUNING_STREAM, detectors={})
+    report.play(worst_case_plan(suite, candidates))
+    best = choose(report.results.summary(), [name for name in suite.attacks if suite.is_aware(name)])
     run.save("best", best)
     run.show("best strengths", best)
     for row in best[best.at_edge].itertuples():
-        log.warning("%s is best at an edge of its grid, at %g", row.defense, row.strength)
+        run.warn(f"{row.defense} is best at an edge of its grid, at {row.strength:g}")
 
 
-def choose(summary: pd.DataFrame) -> pd.DataFrame:
+def choose(summary: pd.DataFrame, aware_attacks: Collection[str]) -> pd.DataFrame:
     """For each defense, the strength with the best average return over the attacks that know the defense.
 
     The lowest return alone would switch off every defense that one attack defeats, whatever it does against the others.
     """
     attacked = summary[~summary.perturbation.isin(["clean", "worst"])]
-    aware = attacked[~attacked.perturbation.isin(_UNAWARE)]
+    aware = attacked[attacked.perturbation.isin(aware_attacks)]
     scores = (attacked if aware.empty else aware).groupby(["defense", "strength"]).mean_return.mean()
     table = scores.rename("score").reset_index()
     groups = table.groupby("defense")

@@ -1,21 +1,22 @@
 """The paper's closed-loop comparison: defenses under clean, random and attacked observations, blind and informed."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from advssm_torch.evaluation.rollout import Episodes
-from advssm_torch.evaluation.statistics import pooled_mean
-from advssm_torch.jobs.arena import Arena, ArenaSettings, AttackName, Condition
-from advssm_torch.jobs.ledger import Ledger, histogram_values, readable
+from advssm_torch.evaluation.results import Key, Results
+from advssm_torch.evaluation.suite import Condition
+from advssm_torch.jobs.conclusion import conclude
+from advssm_torch.jobs.report import Report
 from advssm_torch.jobs.settings import Named, Section
+from advssm_torch.jobs.suites import SuiteSettings
+from advssm_torch.reporting.episode import draw_details
 from advssm_torch.reporting.returns import draw_histograms, draw_returns, draw_trajectories
 from advssm_torch.reporting.run import Run, Tables
 
-_BINS, _SHOWN_EPISODES = 30, 4
+_SHOWN_EPISODES = 4
 
 
 class Axis(Section):
@@ -24,67 +25,50 @@ class Axis(Section):
 
 
 class Experiment(Named):
-    perturbations: list[AttackName]
+    perturbations: list[str]
     defenses: list[str]
     trajectory_x: Axis
     trajectory_y: Axis
 
 
-class Settings(ArenaSettings):
+class Settings(SuiteSettings):
     experiment: Experiment
 
 
 def compute(settings: Settings, run: Run) -> None:
-    arena, ledger, experiment = Arena(settings), Ledger(run), settings.experiment
-    defenses = arena.defenses(experiment.defenses)
+    experiment, report = settings.experiment, Report(run, settings.workers)
+    settings.check_names(experiment.perturbations, experiment.defenses)
+    subject = settings.subject(run)
     labels = {axis.column: axis.label for axis in (experiment.trajectory_x, experiment.trajectory_y)}
-    size = arena.task.model.state_dim
+    size = subject[0].model.state_dim
     if not set(labels) <= {"step", *(f"state_{i}" for i in range(size))}:
         raise ValueError(f"experiment.trajectory_x and _y name {list(labels)}, but the state has {size} entries")
+    defenses = settings.rules(subject, experiment.defenses, run)
+    suite = settings.suite(subject, experiment.perturbations, defenses, selects=False)
     conditions = [Condition("noiseless")]
-    for perturbation in dict.fromkeys(["clean", *experiment.perturbations]):
+    for perturbation in ["clean", *suite.attacks]:
         protocols = ["blind"] if perturbation == "clean" else ["blind", "informed"]
         conditions += [Condition(perturbation), *(Condition(perturbation, *d, p) for p in protocols for d in defenses)]
 
-    histograms, paths, shown = [], [], None
-    for condition, played in zip(run.track(conditions, "conditions"), ledger.play(arena, conditions), strict=True):
-        histograms += [condition._asdict() | row for row in _histograms(played.steps)]
-        if condition.defense == "none":
-            shown = _typical_episodes(played) if shown is None else shown
-            path = _paths(played, shown).assign(perturbation=condition.perturbation)
-            paths.append(path[["perturbation", "episode", "attacked", *labels]].rename(columns=labels))
-            run.save("trajectories", pd.concat(paths))
-        if histograms:
-            run.save("histograms", pd.DataFrame(histograms))
-    ledger.save_paired()
-    run.show("returns", readable(ledger.summary))
+    for key in report.follow({Key(condition): suite for condition in conditions}):
+        if key.condition.defense == "none":
+            run.save(
+                "trajectories",
+                _paths(report.results)[["perturbation", "episode", "attacked", *labels]].rename(columns=labels),
+            )
+        if len(histograms := report.results.table("histograms")):
+            run.save("histograms", histograms)
+    conclude(run, report.results, suite, animate=settings.animation)
 
 
-def _typical_episodes(played: Episodes) -> np.ndarray:
-    """The first few of at least median length, since a very short one is seldom attacked."""
-    lengths = np.bincount(played.steps.episode)
-    return np.flatnonzero(lengths >= np.median(lengths))[:_SHOWN_EPISODES]
-
-
-def _paths(played: Episodes, episodes: np.ndarray) -> pd.DataFrame:
-    """The steps of some episodes, and the state in which each ended."""
-    steps = played.steps[played.steps.episode.isin(episodes)]
-    last = pd.DataFrame(played.last_state[episodes]).add_prefix("state_")
-    return pd.concat([steps, last.assign(episode=episodes, step=np.bincount(steps.episode)[episodes], attacked=False)])
-
-
-def _histograms(steps: pd.DataFrame) -> list[dict[str, Any]]:
-    """Of γ and of ‖o − ô‖."""
-    rows = []
-    for name, column, limits in (("gamma", "suspicion", (0, 1)), ("size", "size", None)):
-        if len(values := histogram_values(steps, column)):
-            density, edges = np.histogram(values, _BINS, limits, density=True)
-            mean = pooled_mean(values, steps.episode[values.index]).columns("mean")
-            rows += [
-                {"quantity": name, "left": a, "right": b, "density": d} | mean
-                for a, b, d in zip(edges, edges[1:], density, strict=False)
-            ]
-    return rows
+def _paths(results: Results) -> pd.DataFrame:
+    """The steps of the longest sample episodes, since a short one is seldom attacked, and where each ended."""
+    samples = results.table("samples")
+    longest = samples[samples.perturbation == "noiseless"].groupby("episode").size().nlargest(_SHOWN_EPISODES)
+    steps = samples[samples.episode.isin(longest.index)]
+    last = steps.groupby(["perturbation", "episode"], sort=False).tail(1)
+    ends = {name.replace("following", "state"): last[name] for name in last if name.startswith("following_")}
+    return pd.concat([steps, last.assign(**ends, step=last.step + 1, attacked=False)])
 
 
 def draw(tables: Tables) -> dict[str, Figure]:
@@ -93,4 +77,4 @@ def draw(tables: Tables) -> dict[str, Figure]:
         figures["histograms"] = draw_histograms(tables["histograms"])
     if "trajectories" in tables:
         figures["trajectories"] = draw_trajectories(tables["trajectories"])
-    return figures
+    return figures | draw_details(tables)

@@ -6,14 +6,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import Field, PositiveFloat
 
-from advssm_torch.jobs.arena import Arena, ArenaSettings, Condition
-from advssm_torch.jobs.ledger import Ledger, readable
+from advssm_torch.evaluation.results import Key
+from advssm_torch.evaluation.suite import BASELINES, Condition, Suite
+from advssm_torch.jobs.report import Report
 from advssm_torch.jobs.settings import Named, Shares
+from advssm_torch.jobs.suites import SuiteSettings
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import look, panels, spread
 
 _KEYS = ("coverage", "process_scale", "obs_scale")
-_PERTURBATIONS = ("noiseless", "clean", "random", "attack", "oracle_attack")
+_ATTACKS = ("random", "attack", "oracle_attack")
 
 
 class Experiment(Named):
@@ -21,21 +23,19 @@ class Experiment(Named):
     coverages: Shares
 
 
-class Settings(ArenaSettings):
+class Settings(SuiteSettings):
     experiment: Experiment
 
 
 def compute(settings: Settings, run: Run) -> None:
-    ledger, experiment = Ledger(run), settings.experiment
-    points = [(coverage, *scales) for coverage in experiment.coverages for scales in experiment.scales]
-    for point in run.track(points, "settings"):
-        setting = dict(zip(_KEYS, point, strict=True))
-        attack = settings.attack.model_copy(update={"coverage": setting["coverage"]})
-        task = settings.task.model_copy(update={key: setting[key] for key in _KEYS[1:]})
-        arena = Arena(settings.model_copy(update={"attack": attack, "task": task}))
-        list(ledger.play(arena, [Condition(perturbation) for perturbation in _PERTURBATIONS], setting))
-    ledger.save_paired(_KEYS)
-    run.show("returns", readable(ledger.summary, _KEYS))
+    experiment, plan = settings.experiment, dict[Key, Suite]()
+    for coverage in experiment.coverages:
+        for process, obs in experiment.scales:
+            own = settings.changed({"attack.coverage": coverage, "task.process_scale": process, "task.obs_scale": obs})
+            suite = own.suite(own.subject(run), _ATTACKS, {}, selects=False)
+            setting = tuple(zip(_KEYS, (coverage, process, obs), strict=True))
+            plan |= {Key(Condition(name), setting): suite for name in (*BASELINES, *_ATTACKS)}
+    Report(run, settings.workers).play(plan)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

@@ -1,0 +1,26 @@
+"""The attacks that have names."""
+
+from collections.abc import Callable
+from functools import partial
+
+from advssm_torch.evaluation.attacks.drift import DriftAttack
+from advssm_torch.evaluation.attacks.learned import LearnedAttack
+from advssm_torch.evaluation.attacks.one_step import GradientAttack, LookAheadAttack, RandomPoint, SearchAttack
+from advssm_torch.evaluation.attacks.victim import Attack
+
+_papers = partial(GradientAttack, solver={"steps": 3, "restarts": 2}, aware=False)  # type: ignore[arg-type]
+
+# What `evaluate` runs unless told otherwise.
+STANDARD: dict[str, Callable[..., Attack]] = {
+    "attack": _papers,
+    "aware_attack": GradientAttack,
+    "search_attack": SearchAttack,
+    "lookahead_attack": LookAheadAttack,
+    "drift_attack": DriftAttack,
+    "learned_attack": LearnedAttack,
+}
+NAMED: dict[str, Callable[..., Attack]] = {
+    "random": RandomPoint,
+    "oracle_attack": partial(_papers, oracle=True),
+    **STANDARD,
+}

@@ -1,0 +1,60 @@
+"""A few episodes in full detail, for pictures."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch.evaluation.loop import Step
+from advssm_torch.evaluation.rollout import ColumnLog, was_attacked
+from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.tasks.task import Task
+
+
+class SampleRecorder:
+    """Notes the episodes from `first` on, numbered from 0, as their steps pass through `watch`.
+
+    The table has `state_i`, `following_i`, `action_k` and `reward`. Through a sensor it also has, as the sensor would
+    show them, the `truth_j`, `estimate_j`, `honest_j`, `received_j` and `expected_j`, and the plausible region's
+    half-width `band_j`.
+    """
+
+    def __init__(self, task: Task, coverage: float, first: int) -> None:
+        self._task, self._level, self._first, self._log = task, Plausibility(coverage), first, ColumnLog()
+
+    def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
+        for step in steps:
+            if step.episode[-1] >= self._first:
+                self._note(step, slice(int(np.searchsorted(step.episode, self._first)), None))
+            yield step
+
+    def _note(self, step: Step, rows: slice) -> None:
+        self._log.add(
+            {
+                "episode": step.episode[rows] - self._first,
+                "step": step.number[rows],
+                "attacked": was_attacked(step)[rows],
+                "reward": step.transition.reward[rows],
+                "state": step.state[rows],
+                "following": step.transition.state[rows],
+                "action": step.action.reshape(len(step.episode), -1)[rows],
+            }
+        )
+        if step.reception is None:
+            return
+        inputs, prediction, honest, delivery, update = step.reception
+        region, inputs = self._level.around(prediction), None if inputs is None else inputs[rows]
+        readings = {
+            "truth": self._task.sense(honest.new_tensor(step.state[rows]), inputs),
+            "estimate": self._task.sense(update.mean[rows], inputs),
+            "honest": honest[rows],
+            "received": delivery.obs[rows],
+        }
+        own = prediction.select(rows)  # type: ignore[arg-type]
+        band = (region.radius * region.root.factor.norm(dim=-1)).expand_as(honest)[rows]
+        # Through the innovation, so that an angle is drawn on the same turn as its prediction.
+        near = {name: own.obs_mean + own.innovation(values) for name, values in readings.items()}
+        self._log.add({**near, "expected": own.obs_mean, "band": band})
+
+    def table(self) -> pd.DataFrame:
+        return self._log.table()

@@ -1,0 +1,105 @@
+"""Plays closed-loop conditions for a run: each is printed, stored and logged as it finishes, so the run can resume."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch.evaluation.results import Key, Plan, Results, Setting, summary_row
+from advssm_torch.evaluation.suite import Outcome
+from advssm_torch.evaluation.workers import shared_counters
+from advssm_torch.reporting.files import write_text
+from advssm_torch.reporting.run import Run
+from advssm_torch.reporting.terminal import format_cell, progress
+
+_ROW = "{:<24} {:<16} {:<25} {:>12}"
+
+
+class Report:
+    """Writes summary.csv, episodes.csv and learning.csv after every condition, and paired.csv at the end."""
+
+    def __init__(self, run: Run, workers: int | None) -> None:
+        self.run, self.results, self._workers = run, Results(), workers or 1
+
+    def play(self, plan: Plan) -> None:
+        for _ in self.follow(plan):
+            pass
+
+    def follow(self, plan: Plan) -> Iterator[Key]:
+        """Yield each key once it is on record."""
+        finished = {key: _load(path) for key in plan if (path := self._stored(key)).exists()}
+        if finished:
+            print(f"Resuming: {len(finished)} conditions were finished before.")
+        lines = [_ROW.format("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * 80]
+        print(*lines, sep="\n", flush=True)
+        setting: Setting = ()
+        with shared_counters(len(plan)) as done, progress("conditions", lambda: float(done.mean())):
+            for key, outcome in self.results.play(plan, self._workers, done, finished):
+                if key not in finished and key.condition.perturbation != "worst":
+                    _store(self._stored(key), outcome)
+                heading = [", ".join(f"{name}={value}" for name, value in key.setting)] * (key.setting != setting)
+                new, setting = [*heading, *self._record(key, outcome)], key.setting
+                print(*new, sep="\n", flush=True) if new else None
+                lines += new
+                for text in outcome.warnings:
+                    self.run.warn(f"{key}: {text}")
+                yield key
+        self.run.log_text("returns", lines)
+        if len(paired := self.results.paired()):
+            self.run.save("paired", paired)
+
+    def _stored(self, key: Key) -> Path:
+        return self.run.progress_folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
+
+    def _record(self, key: Key, outcome: Outcome) -> list[str]:
+        """Save and log an outcome, and return its printed row."""
+        if not len(outcome.returns):
+            return []
+        run, row = self.run, summary_row(key, outcome)
+        run.save("episodes", self.results.episodes())
+        run.save("summary", self.results.summary())
+        run.board.add_scalar(_tag("return", key), row["mean_return"])
+        if "learning" in outcome.tables:
+            run.save("learning", self.results.table("learning"))
+            for point in outcome.tables["learning"].dropna().itertuples():
+                run.board.add_scalar(_tag("learning", key), point.mean_return, point.round)
+        for name, bins in outcome.tables["histograms"].groupby("quantity") if "histograms" in outcome.tables else ():
+            values = np.repeat((bins.left + bins.right).to_numpy() / 2, bins["count"])
+            run.board.add_histogram(_tag({"size": "perturbation_size"}.get(name, name), key), values)
+        mean, low, high = (
+            _digits(row[name], row["ci_high"] - row["ci_low"]) for name in ("mean_return", "ci_low", "ci_high")
+        )
+        alarms = "" if pd.isna(rate := row.get("alarms_clean")) else f"{rate:.1%}"
+        names = format_cell(key.defense_label), format_cell(key.condition.perturbation)
+        return [_ROW.format(*names, f"{mean:>6} [{low}, {high}]", alarms).rstrip()]
+
+
+def _digits(value: float, width: float) -> str:
+    return (
+        f"{value:.3g}"
+        if 0 < width < 0.2 and abs(value) < 10
+        else f"{value:.1f}"
+        if abs(value) < 1000
+        else f"{value:.0f}"
+    )
+
+
+def _tag(name: str, key: Key) -> str:
+    values = key.columns().values()
+    return "/".join([name, *(f"{value:g}" if isinstance(value, float) else str(value) for value in values)])
+
+
+def _store(path: Path, outcome: Outcome) -> None:
+    tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
+    fields = outcome._asdict() | {"returns": outcome.returns.tolist(), "tables": tables}
+    path.parent.mkdir(exist_ok=True)
+    write_text(path, json.dumps(fields, default=lambda number: number.item()))
+
+
+def _load(path: Path) -> Outcome:
+    fields = json.loads(path.read_text(encoding="utf-8"))
+    tables = {name: pd.DataFrame(columns) for name, columns in fields["tables"].items()}
+    return Outcome(np.array(fields["returns"]), fields["details"], tables, fields["warnings"])
