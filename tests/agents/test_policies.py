@@ -36,6 +36,9 @@ def scorer():
     return nn.Sequential(nn.Dropout(0.5), layer)
 
 
+LINEAR = scorer()[1]
+
+
 @pytest.mark.parametrize(
     ("policy", "differentiable"),
     [
@@ -45,8 +48,8 @@ def scorer():
         (lambda obs: ((obs @ GAINS > 0).astype(int), None), False),
         (lambda obs: (obs * torch.as_tensor(GAINS)).sum() > 0, False),  # on a batch it would mix the rows
         (scorer(), True),
-        (lambda obs, net=scorer()[1]: torch.distributions.Categorical(logits=net(obs)), True),
-        (lambda obs, net=scorer()[1]: net(obs).detach(), False),
+        (lambda obs: torch.distributions.Categorical(logits=LINEAR(obs)), True),
+        (lambda obs: LINEAR(obs).detach(), False),
     ],
 )
 def test_every_way_of_writing_a_controller_gives_the_same_actions(policy, differentiable):
@@ -136,7 +139,7 @@ def test_actions_that_count_from_one_play_as_those_from_zero(tmp_path):
     shifted, noiseless = rl.Task("FromOne-v0", CARTPOLE.model, CARTPOLE.outcome), rl.Scenario(noiseless=True)
     assert (rl.rollout(shifted, shifted.attach(lambda obs: with_a_branch(obs) + 1), noiseless, 2).returns == 50).all()
     peer = PPO("MlpPolicy", "FromOne-v0", policy_kwargs={"net_arch": []})
-    peer.policy.action_net.weight.data = scorer()[1].weight.data
+    peer.policy.action_net.weight.data = LINEAR.weight.data
     peer.save(tmp_path / "agent")
     assert (
         rl.rollout(shifted, shifted.attach(rl.load_agent(tmp_path / "agent.zip")), noiseless, 2).returns == 50
