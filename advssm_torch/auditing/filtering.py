@@ -8,6 +8,9 @@ from torch import Tensor
 
 from advssm_torch.auditing.recording import Recording
 from advssm_torch.filters.layers import KalmanFilter
+from advssm_torch.filters.replay import replay
+from advssm_torch.filters.sequential import fill_gaps
+from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.belief import Belief
 
 
@@ -23,9 +26,11 @@ def filter_log(recording: Recording) -> FilterPass:
     start, parts = None, []
     for rows in recording.stretches():
         model, actions = recording.over(rows, start)
-        layer = KalmanFilter(model)
-        mean, cov, _ = layer(obs[rows], actions)
-        parts.append((mean, cov, layer.innovations(obs[rows], actions).whitened))
+        mean, cov, _ = KalmanFilter(model)(obs[rows], actions)
+        series = read_series(model, obs[rows], actions)
+        # The layer's own `innovations` would filter a second time.
+        expected, filled = fill_gaps(replay(model, series, Belief(mean, cov)).prediction, series.obs, series.observed)
+        parts.append((mean, cov, expected.whiten(filled).masked_fill(series.obs.isnan(), torch.nan)))
         start = Belief(mean[-1], cov[-1])
     mean, cov, whitened = map(torch.cat, zip(*parts, strict=True))
     seen = ~np.isnan(recording.coordinates.values)

@@ -28,11 +28,12 @@ _COMPLAINTS = {
 def check_fit(whitened: np.ndarray, names: list[str], coverage: float) -> pd.DataFrame:
     """One row for each column of `whitened` (T, do) that has enough readings."""
     columns = {name: values[~np.isnan(values)] for name, values in zip(names, whitened.T, strict=True)}
-    rows = [{"column": name, **_check(u, coverage)} for name, u in columns.items() if len(u) >= FEWEST_READINGS]
+    chance = _CHANCE / len(names)
+    rows = [{"column": name, **_check(u, coverage, chance)} for name, u in columns.items() if len(u) >= FEWEST_READINGS]
     return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["column", "faults"])
 
 
-def _check(u: np.ndarray, coverage: float) -> dict[str, Any]:
+def _check(u: np.ndarray, coverage: float, chance: float) -> dict[str, Any]:
     count, centred = len(u), u - u.mean()
     lags = np.arange(1, min(_LAGS, count // 5) + 1)
     correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1.0)
@@ -40,13 +41,13 @@ def _check(u: np.ndarray, coverage: float) -> dict[str, Any]:
     # The spread is judged by shares of readings, which one outlier cannot sway as it does the variance.
     beyond_one, far = (int((np.abs(u - np.median(u)) > limit).sum()) for limit in (1, stats.norm.isf(_TAIL / 2)))
     honest = 2 * stats.norm.sf(1)
-    unlikely = stats.binomtest(beyond_one, count, honest).pvalue < _CHANCE
+    unlikely = stats.binomtest(beyond_one, count, honest).pvalue < chance
     faults = {
         "too wide": unlikely and beyond_one / count > 2 * stats.norm.sf(1 / _MOST_SPREAD),
         "too narrow": unlikely and beyond_one / count < 2 * stats.norm.sf(_MOST_SPREAD),
-        "biased": abs(u.mean()) > max(_MOST_BIAS, stats.norm.isf(_CHANCE / 2) * u.std() / math.sqrt(count)),
-        "correlated": whiteness_p < _CHANCE and np.linalg.norm(correlations) > _MOST_CORRELATION,
-        "heavy tails": far / count > _MOST_TAIL and stats.binom.sf(far - 1, count, _TAIL) < _CHANCE,
+        "biased": abs(u.mean()) > max(_MOST_BIAS, stats.norm.isf(chance / 2) * u.std() / math.sqrt(count)),
+        "correlated": whiteness_p < chance and np.linalg.norm(correlations) > _MOST_CORRELATION,
+        "heavy tails": far / count > _MOST_TAIL and stats.binom.sf(far - 1, count, _TAIL) < chance,
     }
     return {
         "readings": count,

@@ -3,6 +3,7 @@
 import logging
 import re
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -54,7 +55,7 @@ def read_stamps(column: Column, mark: str, date_format: str | None) -> Stamps:
         column.refuse(int(column.missing().argmax()), "is not a time; every row needs one")
     if date_format is None and is_number(column.cell(0)):
         return _packed_dates(column) or _numbers(column, mark)
-    readings = _date_readings(column, [date_format] if date_format else _DATE_FORMATS)
+    readings = _date_readings(column, date_format)
     rising = [each for each in readings if (np.diff(each.elapsed) >= 0).all()]
     likely = [each for each in rising if is_even(np.diff(each.elapsed))] or rising or readings
     for other in likely[1:]:
@@ -70,7 +71,7 @@ def read_stamps(column: Column, mark: str, date_format: str | None) -> Stamps:
 
 def looks_like_dates(column: Column) -> bool:
     first = column.cell(0)
-    return not is_number(first) and bool(re.search(r"\d", first)) and bool(_formats(column, _DATE_FORMATS))
+    return not is_number(first) and bool(re.match(r"\d|[A-Za-z]+\.? \d", first)) and bool(_formats(first, None))
 
 
 def _numbers(column: Column, mark: str) -> Stamps:
@@ -100,13 +101,15 @@ def _parse(column: Column, form: str) -> pd.Series:
     return pd.to_datetime(column.as_series(), format=form, errors="coerce", utc=zoned, cache=False)
 
 
-def _formats(column: Column, forms: list[str]) -> list[str]:
-    return [form for form in forms if _parse(column.take(slice(0, 1)), form).notna().all()]
+@lru_cache(maxsize=32)
+def _formats(cell: str, given: str | None) -> list[str]:
+    alone = Column("", pa.array([cell], pa.large_string()), np.zeros(1))
+    return [form for form in ([given] if given else _DATE_FORMATS) if _parse(alone, form).notna().all()]
 
 
-def _date_readings(column: Column, forms: list[str]) -> list[Stamps]:
+def _date_readings(column: Column, given: str | None) -> list[Stamps]:
     """The column under every format that fits all of it."""
-    readings = {form: _parse(column, form) for form in _formats(column, forms)}
+    readings = {form: _parse(column, form) for form in _formats(column.cell(0), given)}
     whole = [_dated(column, dates, form) for form, dates in readings.items() if dates.notna().all()]
     if not whole:
         first_bad = max((int(dates.isna().argmax()) for dates in readings.values()), default=0)

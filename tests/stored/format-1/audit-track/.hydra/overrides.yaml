@@ -1,0 +1,4 @@
+- experiment=audit
+- data.path=drive.csv
+- model=track
+- experiment.spoof_seconds=1
