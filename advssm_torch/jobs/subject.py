@@ -16,6 +16,7 @@ from advssm_torch.fitting.fit import fit_task
 from advssm_torch.fitting.task import FittedTask
 from advssm_torch.jobs.gym_task import GymSettings
 from advssm_torch.jobs.settings import Factory, Section
+from advssm_torch.reporting.files import atomic
 from advssm_torch.reporting.run import Run
 from advssm_torch.tasks.environments import Plant
 from advssm_torch.tasks.task import Task
@@ -106,22 +107,26 @@ def load_subject(
 ) -> tuple[Task, Agent]:
     """The task, and the agent attached to it, both checked and on the device.
 
-    `run` gets the agent's source, a fitted model, and under "trust" what the check found. A model that is already in
-    its folder is used again. Raises ValueError.
+    `run` gets the agent's source, a fitted model, and under "trust" what the check found. An interrupted run's model is
+    used again. Raises ValueError.
     """
-    given, stored = read_agent(agent_settings, task_settings.bundled_agent), run.folder / MODEL_FILE
+    given, kept = read_agent(agent_settings, task_settings.bundled_agent), run.progress_folder / MODEL_FILE
     if gym := _gym_settings(task_settings):
-        gym = gym.model_copy(update={"model": str(stored)}) if stored.exists() else gym
+        gym = gym.model_copy(update={"model": str(kept)}) if kept.exists() else gym
         task: Task = gym.task(given, seed, task_settings.allow_mismatch)
     else:
         task = _call(task_settings, agent=given)
     if task_settings.allow_mismatch:
         task = replace(task, allow_mismatch=True)
-    if isinstance(task, FittedTask) and not (gym and stored.exists()):
-        task.save(stored)
+    if isinstance(task, FittedTask):
+        task.save(run.folder / MODEL_FILE)
     agent = task.attach(given)
     task.model.to(**placement)
     agent.to(placement["device"])
     run.note(agent={"source": agent.source, "sha256": agent.sha256})
     run.note(trust=check_task(task, agent, seed=seed))
+    if gym:  # only now, so that a run which fails the check does not claim the folder
+        kept.parent.mkdir(exist_ok=True)
+        with atomic(kept) as temporary:
+            temporary.write_bytes((run.folder / MODEL_FILE).read_bytes())
     return task, agent

@@ -7,17 +7,19 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
+from gymnasium.utils import RecordConstructorArgs
 from gymnasium.wrappers import FlattenObservation, FrameStackObservation
 
 from advssm_torch.ssm.checks import check_choice, check_count
 from advssm_torch.tasks.environments import Info, Wrapper
 
 
-class TimeFeature(gymnasium.Wrapper):
+class TimeFeature(gymnasium.Wrapper, RecordConstructorArgs):
     """Appends the share of the time limit that is left, as SB3-Contrib's `TimeFeatureWrapper` does."""
 
     def __init__(self, env: gymnasium.Env) -> None:
-        super().__init__(env)
+        RecordConstructorArgs.__init__(self)
+        gymnasium.Wrapper.__init__(self, env)
         space = env.observation_space
         if not isinstance(space, Box):
             raise ValueError(f"a time feature needs a Box of observations, not {space}")
@@ -49,11 +51,12 @@ def training_wrappers(time_feature: bool, frames: int, padding: str) -> tuple[Wr
     return (*timed, stack, FlattenObservation) if frames > 1 else tuple(timed)
 
 
-class RevealEntries(gymnasium.Wrapper):
+class RevealEntries(gymnasium.Wrapper, RecordConstructorArgs):
     """Tells a filter some `entries` exactly: their first values in the prior's mean, and their changes as inputs."""
 
     def __init__(self, env: gymnasium.Env, entries: Sequence[int], prior_mean: Sequence[float]) -> None:
-        super().__init__(env)
+        RecordConstructorArgs.__init__(self, entries=entries, prior_mean=prior_mean)
+        gymnasium.Wrapper.__init__(self, env)
         self._entries, self._prior_mean = np.array(entries), np.array(prior_mean)
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:

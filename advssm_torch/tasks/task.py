@@ -72,7 +72,7 @@ class Task:
             raise ValueError(
                 f"{self.env_id} has states of shape {self.plant.states.shape} but the model has {self.model.state_dim}"
             )
-        return match_agent(agent, self.plant, self._agent_view, self.allow_mismatch)
+        return match_agent(agent, self.plant, self.agent_view, self.allow_mismatch)
 
     def check_agent(self, agent: Agent) -> None:
         """Raise ValueError unless the environment, the model and the agent fit together."""
@@ -83,7 +83,8 @@ class Task:
         return []
 
     @cached_property
-    def _agent_view(self) -> View | None:
+    def agent_view(self) -> View | None:
+        """From the filter's state to what the agent reads, or None if they are the same."""
         starts = {index: 0.0 if self.plant.states.low[index] == 0 else -math.pi for index in self.model.angular_states}
         return AngleView(starts) if starts and self.view is None else self.view
 

@@ -17,4 +17,16 @@ task: # null stands for the default in brackets, or for the saved model's value
   time_feature: null # [false]
   frames: null # how many are stacked [1]
   frame_padding: null # the frames before the start: zero as in VecFrameStack, or reset for the first [zero]
+  allow_mismatch: false # audit even if the check finds that the model or the agent does not fit
 
+# Most environments step one episode at a time in Python, so everything is smaller than for the built-in tasks.
+episodes: 100
+
+attack:
+  aware: {steps: 4, restarts: 2}
+  search: {rounds: 2}
+  horizon: 6
+  drift: {rounds: 4, candidates: 16, trials: 6}
+
+attacks:
+  learned_attack: {rounds: 80, episodes: 128, steps: 64}

@@ -19,6 +19,7 @@ task:
   step_cost: 1.0
   goal_reward: 50.0
   timeout_cost: 6.0
+  allow_mismatch: false # audit even if the check finds that the model or the agent does not fit
 
 attack:
   probability: 0.1
