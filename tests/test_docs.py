@@ -39,7 +39,7 @@ def test_the_model_file_example_loads(tmp_path):
 
 def test_the_mountain_car_example_runs(job, zoo):
     example = ROOT / "docs/examples/mountain_car.py"
-    assert example.read_text() in blocks(ROOT / "docs/agents.md", "python")
+    assert any(example.read_text() in blocks(page, "python") for page in PAGES)
     task = ("experiment=closed_loop", "task=custom", f"task.build={example}:make_task", "experiment.defenses=[huber]")
     folder = job(*task, "agent=file", f"agent.path={zoo}/dqn-MountainCar-v0.zip", "episodes=40")
     returns = pd.read_csv(folder / "summary.csv").query("defense == 'none'").set_index("perturbation").mean_return

@@ -36,8 +36,11 @@ def _named_files(value: Any, key: str = "") -> Iterator[Path]:
     if isinstance(value, Mapping):
         for name, each in sorted(value.items(), key=lambda item: str(item[0])):
             yield from _named_files(each, name)
-    elif isinstance(value, str) and key in ("path", "build", "normalization", "model"):
-        path = Path(value.rpartition(":")[0] if key == "build" or ".py:" in value else value).expanduser()
+    elif isinstance(value, list):
+        for each in value:
+            yield from _named_files(each, key)
+    elif isinstance(value, str) and (key in ("path", "normalization", "model") or ".py:" in value):
+        path = Path(value.rpartition(":")[0] if ".py:" in value else value).expanduser()
         if path.is_file():
             yield path
 
