@@ -169,6 +169,8 @@ def _alarms(alarms: AlarmRate) -> Finding:
         verdict = "so the plausible region is too wide, which favours the attacker"
     elif alarms.share > high:
         verdict = "so the filter is overconfident, and defenses will reject honest readings"
+    elif alarms.margin > alarms.share / 2:
+        verdict = "but episodes differ widely, so the filter may lose track in some"
     return Finding(
         f"{alarms.share:.1%} ± {alarms.margin:.1%} of honest steps alarm where 5% should, {verdict}.",
         gross=alarms.share > _GROSS_ALARMS,

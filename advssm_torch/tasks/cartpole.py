@@ -113,5 +113,5 @@ def cartpole(
         init_cov=_START_RANGE**2 / 3,
     )
     if any(plant_std):
-        return Task(_DISTURBED_ID, model, outcome, {"noise_std": plant_std})
+        return Task(_DISTURBED_ID, model, outcome, {"noise_std": plant_std}, variant_of="CartPole-v1")
     return Task("CartPole-v1", model, outcome)

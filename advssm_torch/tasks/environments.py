@@ -49,7 +49,10 @@ class Plant:
             with self._wrap(self._make(gymnasium.make)) as env:
                 states, actions = env.observation_space, env.action_space
         if not isinstance(states, Box) or len(states.shape) != 1:
-            raise ValueError(f"{self.env_id} has the observations {states}, but a filter needs a vector: a flat Box")
+            raise ValueError(
+                f"{self.env_id} has the observations {states}, but a filter needs a vector: a flat Box. If they are "
+                "measurements, task.wrappers=[gymnasium.wrappers:FlattenObservation] makes one"
+            )
         if not (isinstance(actions, Discrete) or isinstance(actions, Box) and len(actions.shape) == 1):
             raise ValueError(f"{self.env_id} has the actions {actions}; only Discrete and a flat Box are supported")
         return states, actions

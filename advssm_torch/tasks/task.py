@@ -37,6 +37,7 @@ class Task:
       are wrapped from −π, or from 0 if the environment's bounds start there.
     - `wrappers` are applied in turn to each environment, for instance to make its observation the state.
     - `allow_mismatch` turns a gross disagreement between environment, model and agent into a warning.
+    - `variant_of`: the id of the environment that this one only disturbs, so that rules trained there are accepted.
     """
 
     env_id: str
@@ -47,6 +48,12 @@ class Task:
     view: View | None = None
     wrappers: Sequence[Wrapper] = ()
     allow_mismatch: bool = False
+    variant_of: str | None = None
+
+    @property
+    def name(self) -> str:
+        """What a stored rule is checked against."""
+        return self.variant_of or self.env_id
 
     @cached_property
     def plant(self) -> Plant:

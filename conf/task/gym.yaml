@@ -25,7 +25,7 @@ episodes: 100
 attack:
   aware: {steps: 4, restarts: 2}
   search: {rounds: 2}
-  horizon: 6
+  horizon: 4
   drift: {rounds: 4, candidates: 16, trials: 6}
 
 attacks:
