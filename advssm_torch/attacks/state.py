@@ -11,8 +11,7 @@ from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
-from advssm_torch.ssm.layout import join
-from advssm_torch.ssm.linalg import matvec
+from advssm_torch.ssm.linalg import join, matvec
 from advssm_torch.ssm.model import StateSpaceModel
 
 

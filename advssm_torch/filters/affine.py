@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.backward import smooth_linear
-from advssm_torch.filters.forward import filter_linear
+from advssm_torch.filters.rules import kalman_update
+from advssm_torch.filters.run import filter_series, smooth_exactly
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.checks import check_count, check_step
 from advssm_torch.ssm.linalg import identity
@@ -37,9 +37,8 @@ def affine_coefficients(model: LinearGaussianSSM, steps: int, t: int, *, smoothe
     names = [name for name in ("control", "feedthrough") if getattr(model, name) is not None]
     count, sizes = steps - t, (model.state_dim, model.obs_dim, model.action_dim if names else 0)
     prior_cov = model.series("init_cov", torch.float64)
-    earlier = filter_linear(
-        model, Series(prior_cov.new_zeros(steps, sizes[1]), None, None, model.batch_shape)
-    ).gains.cov
+    silence = Series(prior_cov.new_zeros(steps, sizes[1]), None, None, model.batch_shape)
+    earlier = filter_series(model, kalman_update, silence).belief.cov
 
     widths = [sizes[0], count * sizes[1], count * sizes[2]]
     basis = identity(sum(widths), prior_cov).reshape(sum(widths), *(1,) * len(model.batch_shape), -1)
@@ -54,8 +53,9 @@ def affine_coefficients(model: LinearGaussianSSM, steps: int, t: int, *, smoothe
     )
     inputs = actions.unflatten(-1, (count, -1)) if names else None
     series = Series(obs.unflatten(-1, (count, -1)), inputs, None, (sum(widths), *model.batch_shape))
-    forward = filter_linear(remainder, series)
-    mean = smooth_linear(forward).smoothed.mean if smoothed else forward.mean
+    mean = (
+        smooth_exactly(remainder, series) if smoothed else filter_series(remainder, kalman_update, series)
+    ).belief.mean
     previous, *by_step = mean.movedim(0, -1).to(model.dtype).split(widths, -1)
     of_obs, of_actions = (
         x.unflatten(-1, (count, n)).transpose(-3, -2) for x, n in zip(by_step, sizes[1:], strict=True)

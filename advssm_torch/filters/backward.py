@@ -5,29 +5,28 @@ for singular and nearly noise-free dynamics, but cancels under a wide prior. The
 take the adjoint form, measure its cancellation, and redo by RTS the steps where it is large.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.forward import ForwardPass
-from advssm_torch.filters.recurrence import Tap, respond
-from advssm_torch.filters.riccati import CHUNK_ENTRIES
+from advssm_torch.filters.forward import ForwardPass, from_columns, skipped_entries
+from advssm_torch.filters.recurrence import run_backwards, times
 from advssm_torch.filters.rts import smooth_backwards
+from advssm_torch.kernels.tolerances import CANCELLATION
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.layout import join, matmul
-from advssm_torch.ssm.linalg import diagonal, matvec, sandwich, symmetrize
+from advssm_torch.ssm.linalg import diagonal, join, matmul, matvec, sandwich, symmetrize
 from advssm_torch.ssm.scan import affine_states, stretch, window
 
-_CANCELLATION = 1e3
 
+class Smoothed(NamedTuple):
+    """The smoothed beliefs and, if they were asked for, the terms of each step's law given all the others."""
 
-class BackwardPass(NamedTuple):
-    """Smoothed beliefs, and the information N that later observations hold about each filtered state."""
-
-    smoothed: Belief  # (..., T, ·)
-    information: Sequence[Tensor]  # chunks of (..., min(T, 2n), ds, ds), to be joined and spelled out by `fill_middle`
+    belief: Belief  # (..., T, ·)
+    log_likelihood: Tensor  # (...)
+    score: Tensor | None = None  # (..., T, do): minus the log-likelihood's slope by the step's observation
+    precision: Tensor | None = None  # (..., T, do, do): the score's slope by it
+    influence: Tensor | None = None  # (..., T, ds, do): the smoothed mean's slope by it
 
 
 def fill_middle(short: Tensor, length: int) -> Tensor:
@@ -39,39 +38,42 @@ def fill_middle(short: Tensor, length: int) -> Tensor:
     return join([short[..., :half, :, :], middle, short[..., half:, :, :]], -3)
 
 
-def respond_backwards(forward: ForwardPass, tap: Tap) -> Tensor:
-    """Read `tap` off the adjoint q and the whitened innovation, at every step."""
-    start = forward.mean.new_zeros(forward.mean.shape[-1])
-    return respond(Tap(forward.loop.mT, forward.seen.mT), [tap], forward.whitened, start, reverse=True)[0]
-
-
-def smooth_linear(forward: ForwardPass) -> BackwardPass:
-    length = forward.series.length
-    # N converges from the far end as fast as P does from the near one.
-    short = min(length, 2 * forward.gains.cov.shape[-3])
-    cov, loop, seen = (stretch(matrix, short) for matrix in (forward.gains.cov, forward.loop, forward.seen))
-    size, later = max(1, CHUNK_ENTRIES * short // cov.numel()), cov.new_zeros(1, *cov.shape[-2:])
-    chunks = []
-    for part, step, sensed in reversed([*zip(*(matrix.split(size, -3) for matrix in (cov, loop, seen)), strict=True)]):
-        states = affine_states(step.mT, matmul(sensed.mT, sensed), later, two_sided=True, reverse=True)
-        later = states[..., :1, :, :]
-        chunks.append(_condition(part, states[..., 1:, :, :]))
-    covs, doubts, informations = (parts[::-1] for parts in zip(*chunks, strict=True))
-    doubtful = join(doubts, -3)
-    mean = respond_backwards(forward, Tap(forward.gains.cov)).add_(forward.mean)
-    smoothed = Belief(mean, fill_middle(join(covs, -3), length))
-    if doubtful.any():
-        smoothed = _repair(forward, smoothed, fill_middle(doubtful, length).any(-2).squeeze(-1))
-    return BackwardPass(smoothed, informations)
-
-
-def _condition(cov: Tensor, information: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """P − P N P, whether each of its variances (..., ds, 1) has lost too many digits, and N."""
+def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Smoothed:
+    """The adjoint q and the information N are what later observations say about each filtered state."""
+    length, gains = forward.series.length, forward.gains
+    # N converges from the far end as fast as P does from the near one, so the two ends of the series are enough.
+    short = min(length, 2 * gains.cov.shape[-3])
+    cov, gain, whitener, loop, seen = (stretch(matrix, short) for matrix in (*gains, forward.loop, forward.seen))
+    nothing = cov.new_zeros(1, *cov.shape[-2:])
+    information = affine_states(loop.mT, matmul(seen.mT, seen), nothing, two_sided=True, reverse=True)[..., 1:, :, :]
+    adjoint = run_backwards(forward.loop.mT, times(forward.seen.mT, forward.whitened))
     smoothed = symmetrize(cov - sandwich(cov, information))
-    with torch.no_grad():
-        before, pull, after = (diagonal(matrix).unsqueeze(-1) for matrix in (cov, information, smoothed))
-        terms = matmul(cov.abs(), pull.abs().sqrt_()).square_().add_(before)
-    return smoothed, terms > _CANCELLATION * after, information
+    mean = forward.mean + from_columns(forward.groups, times(gains.cov, adjoint))
+    belief = Belief(mean, fill_middle(smoothed, length))
+    if (doubtful := _has_cancelled(cov, information, smoothed)).any():
+        belief = _repair(forward, belief, fill_middle(doubtful[..., None, None], length)[..., 0, 0])
+    if not leave_out:
+        return Smoothed(belief, forward.log_likelihood)
+    if skipped_entries(gains, forward.series).any():
+        raise ValueError(
+            "obs has entries that others determine exactly, so none can be left out; give obs_cov variance"
+        )
+    score = from_columns(forward.groups, times(gains.whitener.mT, forward.whitened) - times(gains.gain.mT, adjoint))
+    pulled = matmul(information, gain)
+    precision, influence = (
+        symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener))),
+        gain - matmul(cov, pulled),
+    )
+    return Smoothed(
+        belief, forward.log_likelihood, score, fill_middle(precision, length), fill_middle(influence, length)
+    )
+
+
+@torch.no_grad()
+def _has_cancelled(cov: Tensor, information: Tensor, smoothed: Tensor) -> Tensor:
+    """(...): whether a variance of P − P N P has lost too many digits."""
+    terms = matvec(cov.abs(), diagonal(information).abs().sqrt()).square() + diagonal(cov)
+    return (terms > CANCELLATION * diagonal(smoothed)).any(-1)
 
 
 def _repair(forward: ForwardPass, smoothed: Belief, doubtful: Tensor) -> Belief:

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from advssm_torch.filters.recurrence import Tap, respond
+from advssm_torch.filters.columns import DYNAMICS, Groups, without_actions
+from advssm_torch.filters.recurrence import run_forwards, times
 from advssm_torch.filters.riccati import Dynamics, Gains, compute_gains
 from advssm_torch.filters.series import Series, check_consistent
-from advssm_torch.ssm.layout import broadcast_shapes, join, longest_axis, matmul, vectorize
-from advssm_torch.ssm.linalg import diagonal, identity, log_density_peak, matvec
+from advssm_torch.ssm.linalg import diagonal, log_density_peak, matmul, matvec, restrict
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.scan import stretch
 
@@ -20,65 +19,47 @@ class ForwardPass(NamedTuple):
 
     model: LinearGaussianSSM
     series: Series
+    groups: Groups
     gains: Gains
     loop: Tensor  # (I − K F) A: from one filtered mean to the next
     seen: Tensor  # whitener F A: from one filtered mean to the next whitened prediction
     mean: Tensor  # (..., T, ds)
-    whitened: Tensor  # (..., T, do), the innovations
+    whitened: Tensor  # (*groups, T, do, series): the innovations, as columns
     log_likelihood: Tensor  # (...)
 
 
-def filter_linear(model: LinearGaussianSSM, series: Series) -> ForwardPass:
-    dynamics, init_cov = _dynamics(model, series)
-    constant = series.observed is None and not model.time_varying
-    gains = compute_gains(dynamics, init_cov, series.length, constant=constant)
-    predicted = matmul(dynamics.emission, dynamics.transition)
-    loop, seen = dynamics.transition - matmul(gains.gain, predicted), matmul(gains.whitener, predicted)
-    mean, whitened = _means(model, series, gains, loop, seen, model.matrix("init_mean", torch.float64))
+def from_columns(groups: Groups, columns: Tensor) -> Tensor:
+    """From (*groups, T, k, series) to (..., T, k)."""
+    return groups.scatter(columns.movedim(-1, -3))
+
+
+def filter_linear(model: LinearGaussianSSM, series: Series, start: Tensor | None = None) -> ForwardPass:
+    """`start` (..., ds) takes the place of the prior mean."""
+    transition, process_cov, emission, obs_cov, init_cov = (model.series(name, torch.float64) for name in DYNAMICS)
+    if series.observed is not None:
+        emission, obs_cov = emission * series.observed.unsqueeze(-1), restrict(obs_cov, series.observed)
+    constant = series.observed is None and not model.time_varying.intersection(DYNAMICS)
+    dynamics = Dynamics(transition, process_cov, emission, obs_cov)
+    gains, groups = compute_gains(dynamics, init_cov, series.length, constant=constant), Groups.of(model, series)
+    predicted = matmul(emission, transition)
+    loop, seen = transition - matmul(gains.gain, predicted), matmul(gains.whitener, predicted)
+
+    def as_columns(value: Tensor) -> Tensor:
+        return groups.gather(value, 2).movedim(-3, -1).contiguous()
+
+    obs, push = without_actions(model, series._replace(obs=series.filled()))
+    unexplained = as_columns(obs if push is None else obs - matvec(emission, push))
+    offset = times(gains.gain, unexplained)
+    start = model.matrix("init_mean", torch.float64) if start is None else start
+    states = run_forwards(loop, offset if push is None else offset + as_columns(push), as_columns(start.unsqueeze(-2)))
+    whitened = times(gains.whitener, unexplained) - times(seen, states[..., :-1, :, :])
+    mean = from_columns(groups, states[..., 1:, :, :])
 
     peaks = log_density_peak(gains.whitener)
     normalizer = peaks.sum(-1) + (series.length - peaks.shape[-1]) * peaks[..., -1]
-    log_likelihood = normalizer - 0.5 * whitened.square().sum((-2, -1))
-    _check_redundant(model, series, gains, dynamics.obs_cov, mean)
-    return ForwardPass(model, series, gains, loop, seen, mean, whitened, log_likelihood)
-
-
-def refilter(forward: ForwardPass, series: Series, start: Tensor) -> ForwardPass:
-    """The same gains on other data and another prior mean. The log-likelihood is not recomputed."""
-    mean, whitened = _means(forward.model, series, forward.gains, forward.loop, forward.seen, start)
-    return forward._replace(series=series, mean=mean, whitened=whitened)
-
-
-def _dynamics(model: LinearGaussianSSM, series: Series) -> tuple[Dynamics, Tensor]:
-    matrices = [model.series(name, torch.float64) for name in (*Dynamics._fields, "init_cov")]
-    mask = [] if series.observed is None else [series.observed.unsqueeze(-1)]
-    batch = broadcast_shapes(*(matrix.shape[:-3] for matrix in matrices + mask))
-    axis = longest_axis(batch, series.length)
-    transition, process_cov, emission, obs_cov, init_cov = (vectorize(matrix, axis) for matrix in matrices)
-    if mask:
-        observed = vectorize(mask[0], axis).double()
-        emission, obs_cov = vectorize(observed * emission, axis), vectorize(observed * observed.mT * obs_cov, axis)
-    return Dynamics(transition, process_cov, emission, obs_cov), init_cov
-
-
-def _means(
-    model: LinearGaussianSSM, series: Series, gains: Gains, loop: Tensor, seen: Tensor, start: Tensor
-) -> list[Tensor]:
-    """The filtered means and the whitened innovations, as the response to the observations and actions side by side."""
-    inputs, drive, direct = series.filled().double(), gains.gain, gains.whitener
-    if series.actions is not None:
-        zeros = inputs.new_zeros
-        push = zeros(1, model.state_dim, model.action_dim)
-        shown = zeros(1, model.obs_dim, model.action_dim)
-        push = push if model.control is None else model.series("control", torch.float64)
-        shown = shown if model.feedthrough is None else model.series("feedthrough", torch.float64)
-        expected = matmul(model.series("emission", torch.float64), push, shown)
-        innovation = join([identity(model.obs_dim, inputs)[None], -expected], -1)
-        drive = matmul(drive, innovation, pad(push, (model.obs_dim, 0)))
-        direct = matmul(direct, innovation)
-        inputs = join([inputs, series.actions.double()], -1)
-    inputs = inputs.expand(*series.batch, -1, -1)
-    return respond(Tap(loop, drive), [Tap(-seen, direct)], inputs, start)
+    log_likelihood = normalizer - 0.5 * groups.scatter(whitened.square().sum((-3, -2)))
+    _check_redundant(model, series, gains, obs_cov, mean)
+    return ForwardPass(model, series, groups, gains, loop, seen, mean, whitened, log_likelihood)
 
 
 def skipped_entries(gains: Gains, series: Series) -> Tensor:

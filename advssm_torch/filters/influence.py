@@ -6,19 +6,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.backward import fill_middle, respond_backwards, smooth_linear
-from advssm_torch.filters.forward import ForwardPass, filter_linear, refilter, skipped_entries
-from advssm_torch.filters.recurrence import Tap
-from advssm_torch.filters.run import linearized
+from advssm_torch.filters.columns import Groups
+from advssm_torch.filters.run import linearized, smooth_exactly
 from advssm_torch.filters.series import Series, check_overflow, read_series
 from advssm_torch.ssm.angles import Angles
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike, check_step
-from advssm_torch.ssm.layout import join, matmul
-from advssm_torch.ssm.linalg import Root, identity, matvec, pseudo_inverse, root, sandwich, symmetrize
+from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, pseudo_inverse, root, sandwich, symmetrize
+from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
-from advssm_torch.ssm.scan import stretch
 
 
 class LeaveOneOut(NamedTuple):
@@ -48,42 +45,35 @@ class Exposure(NamedTuple):
         return self.clean - matvec(cov, self.score), root(cov)
 
 
-def _score(forward: ForwardPass) -> Tensor:
-    return respond_backwards(forward, Tap(-forward.gains.gain.mT, forward.gains.whitener.mT))
-
-
-def _each_step(forward: ForwardPass) -> Exposure:
+def _each_step(model: LinearGaussianSSM, series: Series, start: Tensor | None = None) -> Exposure:
     """Every step as a group of its own, on a leading axis of length T."""
-    (mean, cov), chunks = smooth_linear(forward)
-    information = join(chunks, -3)
-    filtered, gain, whitener = (stretch(matrix, information.shape[-3]) for matrix in forward.gains)
-    pulled = matmul(information, gain)
-    precision = symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener)))
-    precision, influence = (fill_middle(m, forward.series.length) for m in (precision, gain - matmul(filtered, pulled)))
+    (mean, cov), log_likelihood, score, precision, influence = smooth_exactly(model, series, start, leave_out=True)
+    assert score is not None and precision is not None and influence is not None
+    check_overflow(log_likelihood)
     smoothed = Belief(mean.unsqueeze(-2), cov.unsqueeze(-3))
-    return Exposure(forward.series.filled().double(), _score(forward), precision, influence, smoothed)
+    return Exposure(series.filled().double(), score, precision, influence, smoothed)
 
 
-def _jointly(forward: ForwardPass, steps: list[int]) -> Exposure:
+def _jointly(model: LinearGaussianSSM, series: Series, steps: list[int]) -> Exposure:
     """Some steps as one group. The score and the smoothed mean are linear in the data: impulses give the slopes."""
-    series, size = forward.series, len(steps) * forward.model.obs_dim
-    shared = forward.gains.cov.shape[:-3]
-    impulses = forward.mean.new_zeros(size, *(1,) * len(shared), series.length, forward.model.obs_dim)
+    each, size = _each_step(model, series), len(steps) * model.obs_dim
+    groups = Groups.of(model, series).shape
+    impulses = each.clean.new_zeros(size, *(1,) * len(groups), series.length, model.obs_dim)
     impulses[..., steps, :] = identity(size, impulses).reshape(*impulses.shape[:-2], len(steps), -1)
-    response = refilter(
-        forward, Series(impulses, None, None, (size, *shared)), impulses.new_zeros(forward.model.state_dim)
-    )
+    if series.observed is not None:
+        impulses = torch.where(series.observed, impulses, torch.nan)
+    probing = Series(impulses, None, series.observed, (size, *groups))
+    response = _each_step(model, probing, impulses.new_zeros(model.state_dim))
 
     def side_by_side(values: Tensor) -> Tensor:
         return values[..., steps, :].flatten(-2)
 
-    mean, cov = smooth_linear(forward).smoothed
     return Exposure(
-        side_by_side(series.filled().double()),
-        side_by_side(_score(forward)),
-        symmetrize(side_by_side(_score(response)).movedim(0, -1)),
-        side_by_side(smooth_linear(response).smoothed.mean).movedim(0, -1),
-        Belief(mean[..., steps, :], cov[..., steps, :, :]),
+        side_by_side(each.clean),
+        side_by_side(each.score),
+        symmetrize(side_by_side(response.score).movedim(0, -1)),
+        side_by_side(response.smoothed.mean.squeeze(-2)).movedim(0, -1),
+        Belief(each.smoothed.mean[..., steps, 0, :], each.smoothed.cov[..., steps, 0, :, :]),
     )
 
 
@@ -109,13 +99,7 @@ def side_by_side_angles(model: StateSpaceModel, steps: int) -> Angles:
 def expose_steps(model: StateSpaceModel, series: Series, steps: list[int] | None) -> Exposure:
     """The listed steps jointly, or else each step separately. A nonlinear model is linearised along its filter."""
     model, series = linearized(model, series)
-    forward = filter_linear(model, series)
-    check_overflow(forward.log_likelihood)
-    if skipped_entries(forward.gains, series).any():
-        raise ValueError(
-            "obs has entries that others determine exactly, so none can be left out; give obs_cov variance"
-        )
-    return _each_step(forward) if steps is None else _jointly(forward, steps)
+    return _each_step(model, series) if steps is None else _jointly(model, series, steps)
 
 
 @in_plain_mode

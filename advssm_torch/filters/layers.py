@@ -1,11 +1,13 @@
 """The filters and smoothers, by their names."""
 
-from advssm_torch.filters.backward import smooth_linear
+from advssm_torch.filters.compiled import step_compiled
 from advssm_torch.filters.filter import Filter
-from advssm_torch.filters.forward import filter_linear
 from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.filters.run import smooth_exactly
 from advssm_torch.filters.series import Posterior, Series
 from advssm_torch.filters.smoother import Smoother
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
 
@@ -59,6 +61,13 @@ class KalmanFilter(ExtendedKalmanFilter):
     model: LinearGaussianSSM
     _model_type = LinearGaussianSSM
 
+    def step(
+        self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None
+    ) -> Belief:
+        """Apply `action` (..., da), then take in `obs` (..., do). The result has the dtype of `obs`."""
+        found = step_compiled(self.model, belief, obs, action) if self.rule is kalman_update else None
+        return found or super().step(belief, obs, action, t=t)
+
 
 class RTSSmoother(Smoother):
     """The exact smoother of a `LinearGaussianSSM`. `rule` replaces the update of its forward pass."""
@@ -69,5 +78,5 @@ class RTSSmoother(Smoother):
     def _estimate(self, series: Series) -> Posterior:
         if self.rule is not kalman_update:
             return super()._estimate(series)
-        forward = filter_linear(self.model, series)
-        return Posterior(*smooth_linear(forward).smoothed, forward.log_likelihood)
+        smoothed = smooth_exactly(self.model, series)
+        return Posterior(*smoothed.belief, smoothed.log_likelihood)

@@ -9,8 +9,7 @@ from advssm_torch.filters.sequential import start
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Linearization, Prediction, predict
-from advssm_torch.ssm.layout import join
-from advssm_torch.ssm.linalg import matvec
+from advssm_torch.ssm.linalg import join, matvec
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel, Time, TimeVarying
 from advssm_torch.ssm.scan import stretch

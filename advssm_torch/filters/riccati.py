@@ -11,17 +11,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch.kernels.tolerances import FORGOTTEN, STILL
 from advssm_torch.ssm.belief import correct
-from advssm_torch.ssm.layout import broadcast_shapes, fast_axis, join, matmul, vectorize
-from advssm_torch.ssm.linalg import diagonal, identity, outer, sandwich
-from advssm_torch.ssm.scan import Steps, each_step, every, interleave, scan, stack_steps, window
+from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, identity, join, matmul, outer, sandwich
+from advssm_torch.ssm.scan import Steps, each_step, every, interleave, scan, window
 
-CHUNK_UNIT = 16  # chunks are multiples of this, so that blocks of the mean recursion never straddle the steady state
+CHUNK_UNIT = 16  # chunks are multiples of this
 CHUNK_ENTRIES = 2**19  # keeps temporaries in cache
 _SMALL_ENTRIES = 2**15  # below this, the number of calls matters more than the arithmetic
 _STRIDE = 8
 _AGREEMENT = 1e-12
-_FORGOTTEN = 1e-7
 
 
 class Dynamics(NamedTuple):
@@ -77,7 +76,7 @@ def _stepped(dynamics: Dynamics, cov: Tensor, length: int) -> Gains:
     for matrices in zip(*(each_step(matrix, length) for matrix in dynamics), strict=True):
         steps.append(_step(Dynamics(*matrices), cov))
         cov = steps[-1].cov
-    return Gains(*(stack_steps(parts) for parts in zip(*steps, strict=True)))
+    return Gains(*(torch.stack(parts, -3) for parts in zip(*steps, strict=True)))
 
 
 def _scanned(dynamics: Dynamics, cov: Tensor, length: int, stride: int) -> Gains | None:
@@ -101,8 +100,7 @@ def _scanned(dynamics: Dynamics, cov: Tensor, length: int, stride: int) -> Gains
 
 
 def _damping(cov: Tensor, information: Tensor) -> Tensor:
-    growth = matmul(cov, information, identity(cov.shape[-1], cov))
-    return vectorize(torch.linalg.inv_ex(growth).inverse, fast_axis(growth))
+    return torch.linalg.inv_ex(matmul(cov, information, identity(cov.shape[-1], cov))).inverse
 
 
 def _compose(first: Steps, second: Steps) -> Steps:
@@ -129,11 +127,11 @@ def _converged(dynamics: Dynamics, last: Gains, done: int) -> bool:
     The first alone would be fooled by slow convergence, and by a prior at the steady state, whose gradient still moves.
     """
     cov = last.cov[..., -1:, :, :]
-    if not _agree(cov, _step(dynamics, cov).cov, _AGREEMENT / 10):
+    if not _agree(cov, _step(dynamics, cov).cov, STILL):
         return False
     loop = dynamics.transition - matmul(last.gain[..., -1:, :, :], matmul(dynamics.emission, dynamics.transition))
     scale = diagonal(sandwich(dynamics.transition, cov, dynamics.process_cov)).sqrt()
     if last.cov.requires_grad and (scale == 0).any():  # a variance of zero stays put while its gradient may grow
         return False
     memory = torch.linalg.matrix_power(loop, done).abs() * scale.unsqueeze(-2)
-    return bool((memory <= _FORGOTTEN * scale.unsqueeze(-1)).all())
+    return bool((memory <= FORGOTTEN * scale.unsqueeze(-1)).all())

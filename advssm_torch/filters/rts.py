@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.layout import matmul
-from advssm_torch.ssm.linalg import identity, matvec, root, sandwich, symmetrize
+from advssm_torch.ssm.linalg import identity, matmul, matvec, root, sandwich, symmetrize
 from advssm_torch.ssm.scan import affine_states, window
 
 

@@ -1,10 +1,12 @@
-"""Runs a filter over a whole series, by the fastest way that its model and rule allow."""
+"""Runs a whole series, by the fastest way that its model and rule allow."""
 
 import warnings
 
 import torch
 from torch import Tensor
 
+from advssm_torch.filters.backward import Smoothed, smooth_linear
+from advssm_torch.filters.compiled import estimate_compiled
 from advssm_torch.filters.forward import filter_linear
 from advssm_torch.filters.replay import as_linear, replay
 from advssm_torch.filters.rules import UpdateRule, kalman_update
@@ -21,9 +23,19 @@ from advssm_torch.ssm.scan import stretch
 def filter_series(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
     """The filtered beliefs under any model and rule."""
     if isinstance(model, LinearGaussianSSM) and rule is kalman_update:
+        if (found := estimate_compiled(model, series, smooth=False)) is not None:
+            return Filtered(found.belief, found.log_likelihood, 0.0)
         forward = filter_linear(model, series)
         return Filtered(Belief(forward.mean, stretch(forward.gains.cov, series.length)), forward.log_likelihood, 0.0)
     return filter_linearizing(model, rule, series)
+
+
+def smooth_exactly(
+    model: LinearGaussianSSM, series: Series, start: Tensor | None = None, *, leave_out: bool = False
+) -> Smoothed:
+    """The nominal smoother of a linear model. `start` (..., ds) takes the place of the prior mean."""
+    found = estimate_compiled(model, series, start, smooth=True, leave_out=leave_out)
+    return found or smooth_linear(filter_linear(model, series, start), leave_out=leave_out)
 
 
 def filter_linearizing(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:

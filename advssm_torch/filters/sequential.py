@@ -8,8 +8,7 @@ from torch import Tensor
 from advssm_torch.filters.rules import UpdateRule, apply_rule
 from advssm_torch.filters.series import Series, check_consistent
 from advssm_torch.ssm.belief import Belief, Prediction, predict
-from advssm_torch.ssm.layout import join
-from advssm_torch.ssm.linalg import log_density_peak, matvec
+from advssm_torch.ssm.linalg import join, log_density_peak, matvec
 from advssm_torch.ssm.model import StateSpaceModel, Time
 
 

@@ -12,7 +12,7 @@ from advssm_torch.ssm.belief import Linearization
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike, check_count
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
-from advssm_torch.ssm.layout import matmul
+from advssm_torch.ssm.linalg import matmul
 
 
 class Smoother(Layer):

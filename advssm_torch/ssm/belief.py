@@ -7,12 +7,14 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from advssm_torch.kernels.kernel import Kernel
 from advssm_torch.ssm.angles import Angles, wrap
-from advssm_torch.ssm.layout import matmul
-from advssm_torch.ssm.linalg import Root, identity, matvec, restrict, root, sandwich, symmetrize
+from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, restrict, root, sandwich, symmetrize
 from advssm_torch.ssm.memory import CarriesMemory
 
 T = TypeVar("T")
+
+_CORRECT = Kernel("steps.correct", "nn,mn,mm->mm,mm,nm,nn")
 
 
 class _Moments(NamedTuple):
@@ -58,6 +60,8 @@ def predict(belief: Belief, transition: Linearization) -> Belief:
 
 def correct(cov: Tensor, emission: Tensor, noise_cov: Tensor, factorize: Callable[[Tensor], Root] = root) -> Correction:
     """Condition a covariance on one observation. Entries with zero rows in `emission` and `noise_cov` are skipped."""
+    if (found := _CORRECT(cov, emission, noise_cov)) is not None:
+        return Correction(Root(*found[:2]), *found[2:])
     cross = matmul(emission, cov)
     innovation = factorize(matmul(cross, emission.mT, noise_cov))
     gain = matmul(matmul(innovation.whitener, cross).mT, innovation.whitener)

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.layout import broadcast_shapes
-from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
+from advssm_torch.kernels.kernel import Kernel
+from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, eigvalsh, outer, symmetrize
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
+
+_IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
 
 
 def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -55,6 +57,10 @@ def check_finite(name: str, value: Tensor) -> None:
 
 def check_covariance(name: str, cov: Tensor) -> None:
     """Require (..., n, n) to be symmetric positive semidefinite, up to rounding, whatever the units of each entry."""
+    if (found := _IS_PLAIN(cov.detach() if cov.requires_grad else cov)) is not None:
+        if found[0].numpy().all():
+            return
+        cov = cov[found[0] == 0]
     check_finite(name, cov)
     slack = 100 * cov.shape[-1] * max(torch.finfo(cov.dtype).eps, 1e-13)
     cov = cov.detach().double()
@@ -70,7 +76,7 @@ def check_covariance(name: str, cov: Tensor) -> None:
 def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """Broadcast the named leading axes."""
     try:
-        return broadcast_shapes(*shapes.values())
+        return broadcast_shapes(*map(tuple, shapes.values()))
     except ValueError:
         listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
         raise ValueError(

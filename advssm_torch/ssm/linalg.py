@@ -1,16 +1,49 @@
 """Batched algebra on small matrices, shaped (..., m, n), and their square roots."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.layout import fast_axis, join, matmul
+from advssm_torch.kernels.kernel import Kernel, compiled
 
 _EIGH_BATCH = 8192
+_PRODUCT = Kernel("steps.product", "mk,kn,mn->mn")
 
 
+@lru_cache(maxsize=1024)
+def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """As `torch.broadcast_shapes`, which is far slower and imports SymPy. Raises ValueError."""
+    return np.broadcast_shapes(*shapes)
+
+
+def join(parts: Sequence[Tensor], dim: int) -> Tensor:
+    """`torch.cat` along an axis counted from the end, broadcasting those before it."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(leading := {part.shape[:dim] for part in parts}) > 1:
+        parts = [part.expand(*broadcast_shapes(*leading), *part.shape[dim:]) for part in parts]
+    return torch.cat(list(parts), dim)
+
+
+def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
+    """left @ right + plus, at full precision under autocast too."""
+    if torch._C._is_any_autocast_enabled():
+        with torch._C._DisableAutocast():
+            return matmul(left, right, plus)
+    if left.dim() > 2 or right.dim() > 2:
+        if (found := _PRODUCT(left, right, plus)) is not None:
+            return found[0]
+    elif plus is not None and left.dim() == right.dim() == plus.dim():
+        return torch.addmm(plus, left, right)
+    return left @ right if plus is None else left @ right + plus
+
+
+@compiled("steps.product", "mn,n->m")
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., m, n) times (..., n), in the wider of their dtypes."""
     shared = matrix.dim() <= vector.dim() + 1 and matrix.numel() == matrix.shape[-2] * matrix.shape[-1]
@@ -19,6 +52,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+@compiled("steps.sandwich", "mn,nn,mm->mm")
 def sandwich(outer: Tensor, inner: Tensor, plus: Tensor | None = None) -> Tensor:
     """outer @ inner @ outerᵀ + plus."""
     return matmul(matmul(outer, inner), outer.mT, plus)
@@ -46,6 +80,7 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * defined / torch.where(defined, denominator, 1.0)
 
 
+@compiled("steps.unit", "n->n")
 def unit(vector: Tensor) -> Tensor:
     """Scale (..., n) to length one, however small it is. Zero stays zero."""
     vector = ratio(vector, vector.detach().abs().amax(-1, keepdim=True))
@@ -79,10 +114,11 @@ def log_density_peak(whitener: Tensor) -> Tensor:
     return torch.where(inverse_std == 0, 1.0, inverse_std / math.sqrt(2 * math.pi)).log().sum(-1)
 
 
+@compiled("steps.root", "nn->nn,nn", Root)
 def root(cov: Tensor) -> Root:
     """Factor (..., n, n), by LAPACK where that is possible and faster."""
     size = cov.shape[-1]
-    if fast_axis(cov) is not None or (size <= 3 and cov.numel() > 4096):
+    if size <= 3 and cov.numel() > 4096:
         return eliminate(cov)
     factor, failed = torch.linalg.cholesky_ex(cov)
     if failed.any() or (diagonal(factor).square() <= _pivot_floor(cov)).any():
@@ -90,6 +126,7 @@ def root(cov: Tensor) -> Root:
     return Root(factor, torch.linalg.solve_triangular(factor, identity(size, cov), upper=False))
 
 
+@compiled("steps.root", "nn->nn,nn", Root)
 def eliminate(cov: Tensor) -> Root:
     """`root` by Gaussian elimination, which handles singular matrices and never waits for the device."""
     floors = _pivot_floor(cov)[..., None, None].unbind(-3)

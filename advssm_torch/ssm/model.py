@@ -79,7 +79,7 @@ class StateSpaceModel(nn.Module):
         sizes: dict[str, tuple[int, str]] = {"o": (obs_dim, "obs_dim")} if obs_dim else {}
         batches = {}
         for name in self._names:
-            shape, axes = tuple(self._raw(name).shape), "T" * (name in self.time_varying) + _AXES[name]
+            shape, axes = tuple(self.stored(name).shape), "T" * (name in self.time_varying) + _AXES[name]
             if not shape and name not in self.time_varying:
                 continue
             if len(shape) < len(axes) or 0 in shape:
@@ -99,21 +99,24 @@ class StateSpaceModel(nn.Module):
         self.obs_dim = known.get("o", self.state_dim)
         self.action_dim = known.get("a", self.state_dim if "control" in self._names else self.obs_dim)
         self.steps = known.get("T")
-        self.batch_shape = common_batch(batches)
+        self.batch_shapes, self.batch_shape = batches, common_batch(batches)
         for name in self._names:
-            if self._raw(name).dim() == 0 and len(set(self._shape(name))) > 1:
+            if self.stored(name).dim() == 0 and len(set(self._shape(name))) > 1:
                 raise ValueError(f"{name} is a number but must have shape {self._shape(name)}, which is not square")
 
     def _shape(self, name: str) -> tuple[int, ...]:
         sizes = {"s": self.state_dim, "o": self.obs_dim, "a": self.action_dim}
         return tuple(sizes[axis] for axis in _AXES[name])
 
-    def _raw(self, name: str) -> Tensor:
+    def stored(self, name: str) -> Tensor:
+        """The named matrix as it was given: it may be one number, and a covariance is not yet symmetrised."""
+        if (buffer := self._buffers.get(name)) is not None:  # many times faster than a module's attributes
+            return buffer
         value = getattr(self, name)
         return value() if isinstance(value, LearnedCovariance) else value
 
     def _check_values(self, name: str) -> None:
-        value = self._raw(name)
+        value = self.stored(name)
         if name.endswith("_cov"):
             check_covariance(name, value if value.dim() else value.reshape(1, 1))
         else:
@@ -122,20 +125,20 @@ class StateSpaceModel(nn.Module):
     def check_learned(self) -> None:
         """Check again whatever an optimiser may have changed."""
         for name in self._names:
-            if name not in self._buffers or self._raw(name).requires_grad:
+            if name not in self._buffers or self.stored(name).requires_grad:
                 self._check_values(name)
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._raw("init_mean").dtype
+        return self.stored("init_mean").dtype
 
     @property
     def device(self) -> torch.device:
-        return self._raw("init_mean").device
+        return self.stored("init_mean").device
 
     def matrix(self, name: str, dtype: torch.dtype) -> Tensor:
         """The named matrix with numbers expanded, including its time axis if it has one."""
-        value, shape = self._raw(name).to(dtype), self._shape(name)
+        value, shape = self.stored(name).to(dtype), self._shape(name)
         if value.dim() == 0:
             return value.expand(shape) if len(shape) == 1 else value * identity(shape[0], value)
         return symmetrize(value) if name.endswith("_cov") else value
@@ -146,7 +149,7 @@ class StateSpaceModel(nn.Module):
             return self.matrix(name, dtype)
         if t is None:
             raise ValueError(f"{name} is TimeVarying, so a single step needs t")
-        stored = self._raw(name)
+        stored = self.stored(name)
         if isinstance(t, Tensor) and t.dim():
             value = stored.movedim(-3, 0)[t.flatten()].to(dtype)
             value = value.unflatten(0, t.shape[: t.dim() + 3 - value.dim()])

@@ -8,8 +8,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.layout import fast_axis, join, matmul, vectorize
-from advssm_torch.ssm.linalg import sandwich
+from advssm_torch.ssm.linalg import join, matmul, sandwich
 
 Steps = Sequence[Tensor]
 
@@ -36,27 +35,16 @@ def each_step(series: Tensor, length: int) -> Sequence[Tensor]:
     return [series.squeeze(-3)] * length if series.shape[-3] == 1 else series.unbind(-3)
 
 
-def stack_steps(steps: Sequence[Tensor]) -> Tensor:
-    """Undo `each_step`, for steps of one shape."""
-    axis = fast_axis(steps[-1]) or fast_axis(steps[0])
-    if axis is None:
-        return torch.stack(list(steps), -3)
-    return torch.stack([step.movedim(axis, -1) for step in steps], -4).movedim(-1, axis - 1)
-
-
 def every(steps: Steps, start: int, stop: int, stride: int) -> Steps:
     """A slice of each series that is not constant."""
-    return [s if s.shape[-3] == 1 else vectorize(s[..., start:stop:stride, :, :], fast_axis(s)) for s in steps]
+    return [s if s.shape[-3] == 1 else s[..., start:stop:stride, :, :] for s in steps]
 
 
 def interleave(parts: Steps) -> Tensor:
     """Undo `every`: part i supplies steps i, i + len(parts), and so on."""
     if len(parts) == 1:
         return parts[0]
-    axis = fast_axis(parts[-1]) or -1
-    shape = [*parts[-1].shape[:-3], sum(part.shape[-3] for part in parts), *parts[-1].shape[-2:]]
-    shape.append(shape.pop(axis))
-    whole = parts[-1].new_empty(shape).movedim(-1, axis)
+    whole = parts[-1].new_empty(*parts[-1].shape[:-3], sum(part.shape[-3] for part in parts), *parts[-1].shape[-2:])
     for index, part in enumerate(parts):
         whole[..., index :: len(parts), :, :] = part
     return whole
@@ -103,7 +91,7 @@ def affine_states(
         for step, shift in zip(each_step(factor, length)[order], offset.unbind(-3)[order], strict=True):
             states.append(apply(step, states[-1], shift))
         states[0] = states[0].expand_as(states[-1])
-        return stack_steps(states[order])
+        return torch.stack(states[order], -3)
     if reverse:
         return affine_states(factor.flip(-3), offset.flip(-3), start, two_sided=two_sided).flip(-3)
     return scan(

@@ -1,4 +1,4 @@
-"""Every path that the linear layers may choose, against the plain recursion, in values and gradients."""
+"""Every path that the linear layers' torch code may choose, against the plain recursion, in values and gradients."""
 
 import numpy as np
 import pytest
@@ -18,19 +18,19 @@ from advssm_torch.filters.series import read_series
 
 CASES = {
     "steady tail": {"steps": 701},
-    "steady tail, blocked head": {"steps": 601, "data": (5, 8)},
+    "steady tail, many series": {"steps": 601, "data": (5, 8)},
     "tail shorter than the head": {"steps": 300, "data": (40,)},
-    "blocked, short": {"steps": 5, "data": (64,)},
+    "short, many series": {"steps": 5, "data": (64,)},
     "time-varying scan": {"steps": 300, "varying": True},
-    "time-varying, blocked": {"steps": 37, "varying": True, "data": (40,)},
+    "time-varying, many series": {"steps": 37, "varying": True, "data": (40,)},
     "gaps": {"steps": 300, "missing": (300, 2)},
-    "shared gaps, blocked": {"steps": 37, "data": (40,), "missing": (37, 2)},
-    "gaps per series, batch-last": {"steps": 20, "data": (300,), "missing": (300, 20, 2)},
+    "shared gaps": {"steps": 37, "data": (40,), "missing": (37, 2)},
+    "gaps per series": {"steps": 20, "data": (300,), "missing": (300, 20, 2)},
     "few models": {"steps": 300, "models": (3,), "data": (2, 3)},
     "many models": {"steps": 70, "models": (150,), "data": (150,)},
-    "many models, batch-last": {"steps": 150, "models": (20, 15), "data": (20, 15)},
+    "models along a middle axis": {"steps": 30, "models": (3, 1), "data": (2, 3, 4)},
     "many models, more data": {"steps": 9, "models": (300,), "data": (2, 1)},
-    "scalar models, batch-last": {"steps": 70, "models": (300,), "data": (300,), "ds": 1, "do": 1},
+    "scalar models": {"steps": 70, "models": (300,), "data": (300,), "ds": 1, "do": 1},
     "large state": {"steps": 150, "ds": 33, "do": 9, "data": (33,)},
     "wide prior": {"steps": 300, "prior": 1e5, "do": 1, "tolerance": 1e-6},
 }
