@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.rules import Update
-from advssm_torch.objectives.base import Objective, StateShift, judge_by
+from advssm_torch.objectives.base import Objective, StateShift, tangent_of
 from advssm_torch.solvers.problem import as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
@@ -98,19 +98,23 @@ class DirectionalClip:
 
     def _harmful_direction(self, prediction: Prediction) -> Tensor:
         gain, cov = _whitened_gain(prediction), prediction.correction.cov
-        judge = judge_by(self.objective, Belief(prediction.mean, cov))
+        judge, _, slope = tangent_of(self.objective, Belief(prediction.mean, cov))
 
-        def uphill(point: Tensor) -> tuple[Tensor, Tensor]:
-            slope = value_and_gradient(lambda mean: as_harm(judge(Belief(mean, cov))).value, point, "objective")[1]
+        def harm(mean: Tensor) -> Tensor:
+            return as_harm(judge(Belief(mean, cov))).value
+
+        def uphill(slope: Tensor) -> tuple[Tensor, Tensor]:
             return unit(matvec(gain.mT, slope)), (slope == 0).all(-1, keepdim=True)
 
-        direction, flat = uphill(prediction.mean)
+        direction, flat = uphill(slope)
         if not flat.any():
             return direction
         # Power iteration on the objective's curvature, from the direction that is already right for StateShift.
         curved = _strongest_input(gain)
         for _ in range(_POWER_STEPS):
-            turned, still_flat = uphill(prediction.mean + matvec(gain, curved))
+            turned, still_flat = uphill(
+                value_and_gradient(harm, prediction.mean + matvec(gain, curved), "objective")[1]
+            )
             curved = torch.where(still_flat, curved, turned)
         return torch.where(flat, curved, direction)
 

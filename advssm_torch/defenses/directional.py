@@ -8,9 +8,10 @@ from torch import Tensor
 
 from advssm_torch.defenses.risk import Risk
 from advssm_torch.filters.rules import Update
-from advssm_torch.objectives.base import Judge, Objective, StateShift, judge_by
+from advssm_torch.objectives.base import Judge, Objective, StateShift, Tangent, judge_by, tangent_of
+from advssm_torch.objectives.returns import WorstAction
 from advssm_torch.solvers.pgd import PGD
-from advssm_torch.solvers.problem import Solver, as_harm
+from advssm_torch.solvers.problem import Harm, Solver, as_harm
 from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief, Prediction
@@ -93,30 +94,49 @@ class DirectionalCovariance:
         )
 
     def _look_out(self, prediction: Prediction) -> _Outlook:
-        region, calm_belief = self.level.around(prediction), prediction.posterior(prediction.obs_mean)
-        judge = judge_by(self.objective, calm_belief)
-        if isinstance(self.objective, StateShift):
-            worst = maximize_shift(prediction.correction.gain, region.center, region).point
-        else:
-            worst = self.solver(lambda obs: judge(prediction.posterior(obs)), region, region.center).observation
-        # Holding the optimum fixed in the ball gives the exact gradient of the optimal value.
-        both = torch.stack([region.center, region.from_ball(region.to_ball(worst).detach())])
-        beliefs = prediction.posterior(both)
-        calm, harmed = as_harm(judge(beliefs)).value
+        region, calm_belief = self.level.around(prediction), Belief(prediction.mean, prediction.correction.cov)
+        exact, climbs = (
+            isinstance(self.objective, StateShift),
+            isinstance(self.solver, PGD) and self.solver.uses_autograd,
+        )
+        # The objective may be a large network, so one evaluation at the prediction serves all who need it.
+        tangent = None
+        if not exact and (climbs or (self.risk is None and not hasattr(self.objective, "protected"))):
+            tangent = tangent_of(self.objective, calm_belief)
+        judge = judge_by(self.objective, calm_belief) if tangent is None else tangent.judge
+        calm = as_harm(judge(calm_belief) if tangent is None else tangent.harm).value
 
-        if self.risk is None:
-            mean_slope = ratio(harmed - calm, (beliefs.mean[1] - beliefs.mean[0]).norm(dim=-1))
-            risk = torch.sigmoid(self.risk_alpha + self.risk_beta * self._sensitivity(judge, calm_belief, mean_slope))
+        def problem(obs: Tensor) -> Harm | Tensor:
+            return judge(prediction.posterior(obs))
+
+        gain = prediction.correction.gain
+        if exact:
+            worst, harmed = maximize_shift(gain, region.center, region).point, None
+        elif climbs and tangent is not None and isinstance(self.solver, PGD):
+            at_centre = tangent.harm, matvec(gain.mT, tangent.slope)
+            worst, harmed, _ = self.solver(problem, region, region.center, at_start=at_centre)
         else:
+            worst, harmed, _ = self.solver(problem, region, region.center)
+        if harmed is None or calm.requires_grad or (torch.is_grad_enabled() and gain.requires_grad):
+            # Holding the optimum fixed in the ball gives the exact gradient of the optimal value.
+            worst = region.from_ball(region.to_ball(worst).detach())
+            harmed = as_harm(problem(worst)).value
+
+        if self.risk is not None:
             risk = call_guarded(self.risk, prediction.belief)
+        else:
+            mean_slope = ratio(harmed - calm, matvec(gain, region.offset(worst)).norm(dim=-1))
+            risk = torch.sigmoid(self.risk_alpha + self.risk_beta * self._sensitivity(calm_belief, tangent, mean_slope))
         prior = self.risk_weight * risk + (1 - self.risk_weight) * self.coverage
         inflation = self.strength * eigvalsh(prediction.noise_cov)[..., -1]
         return _Outlook(judge, calm, harmed - calm, prior, self.distance_scale or region.radius_sq, inflation)
 
-    def _sensitivity(self, judge: Judge, calm: Belief, mean_slope: Tensor) -> Tensor:
+    def _sensitivity(self, calm: Belief, tangent: Tangent | None, mean_slope: Tensor) -> Tensor:
         """‖∇g‖ at the predicted mean, or its stand-in."""
         if hasattr(self.objective, "protected"):
             return steepness(call_guarded(self.objective.protected, calm), calm.mean)
-        if isinstance(self.objective, StateShift):
+        if tangent is None:
             return mean_slope
-        return steepness(lambda mean: as_harm(judge(Belief(mean, calm.cov))).value, calm.mean).maximum(mean_slope)
+        slope = tangent.slope.norm(dim=-1)
+        # A greedy agent's return is a step function of the estimate, and its margin takes the place of g.
+        return slope if isinstance(self.objective, WorstAction) else slope.maximum(mean_slope)

@@ -12,11 +12,13 @@ from advssm_torch.filters.replay import as_linear, replay
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.sequential import Filtered, filter_stepwise, start
 from advssm_torch.filters.series import Series, check_overflow
+from advssm_torch.filters.sweeps import filter_by_sweeps
 from advssm_torch.ssm.angles import SURPRISE_OF_A_TURN, looks_like_a_turn
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.linalg import diagonal
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
+from advssm_torch.ssm.nonlinear import NonlinearSSM
 from advssm_torch.ssm.scan import stretch
 
 
@@ -41,7 +43,8 @@ def smooth_exactly(
 def filter_linearizing(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
     """The same, without the shortcuts for a linear model."""
     model.check_functions(start(model, series).mean, None if series.actions is None else series.actions[..., 0, :])
-    filtered = filter_stepwise(model, rule, series)
+    swept = filter_by_sweeps(model, series) if isinstance(model, NonlinearSSM) and rule is kalman_update else None
+    filtered = swept or filter_stepwise(model, rule, series)
     check_overflow(filtered.log_likelihood)
     if may_hide_angles(model) and filtered.surprise > SURPRISE_OF_A_TURN:
         with torch.no_grad():

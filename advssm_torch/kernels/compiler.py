@@ -24,6 +24,7 @@ _engines: list[Any] = []  # which own the code
 
 @cache
 def _processor() -> tuple[str, str]:
+    binding.check_jit_execution()
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     try:

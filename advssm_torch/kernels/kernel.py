@@ -4,10 +4,10 @@ import math
 import os
 import struct
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, wraps
-from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from torch.utils._device import DeviceContext
 
 LARGEST_SIZE = 32  # of a matrix's side; beyond it BLAS does as well, and the stack would grow too deep
 
-_enabled = os.environ.get("ADVSSM_KERNELS") != "0" and sys.platform != "win32" and find_spec("llvmlite") is not None
+_enabled = os.environ.get("ADVSSM_KERNELS") != "0" and sys.platform != "win32"
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -48,6 +48,26 @@ def can_take(*tensors: Tensor | None) -> bool:
     if torch._C._is_torch_function_mode_enabled():
         return all(isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack())
     return forward_ad._current_level < 0 and not torch._C._are_functorch_transforms_active()
+
+
+class Argument(NamedTuple):
+    """What the machine code knows of an argument beforehand."""
+
+    sizes: tuple[int, ...]  # of a matrix, a vector or a number
+    axes: int  # of its table, or 0 if it is none
+    multiple: bool  # whether it is one number that stands for that multiple of the identity
+
+
+def _compile(*variant: Any) -> Callable[[bytes], int] | None:
+    global _enabled
+    try:
+        from advssm_torch.kernels.recorder import compile_kernel
+
+        return compile_kernel(*variant)
+    except (ImportError, OSError, RuntimeError) as error:
+        _enabled = False
+        warnings.warn(f"LLVM cannot run here, so the layers take their slower torch code: {error}", stacklevel=2)
+        return None
 
 
 class _Plan(NamedTuple):
@@ -89,8 +109,6 @@ class Kernel:
 
     def _make_plan(self, options: tuple[Any, ...], *given: tuple[torch.Size, torch.dtype] | None) -> _Plan | None:
         """None if the tensors do not fit the signature: the torch code then takes them, or says what is wrong."""
-        from advssm_torch.kernels.recorder import Argument, compile_kernel
-
         present = [(axes, *each) for axes, each in zip(self._inputs, given, strict=False) if each is not None]
         sizes: dict[str, int] = {}
         for axes, shape, dtype in present:
@@ -123,7 +141,9 @@ class Kernel:
             described.append(Argument(fixed, len(axes) - len(fixed), multiple))
         each = iter(described)
         shapes = [tuple(sizes[axis] for axis in axes) for axes in self._outputs]
-        run = compile_kernel(self._path, tuple(x and next(each) for x in given), tuple(map(math.prod, shapes)), options)
+        run = _compile(self._path, tuple(x and next(each) for x in given), tuple(map(math.prod, shapes)), options)
+        if run is None:
+            return None
         results = [(*batch, *shape) for shape in shapes]
         pack = struct.Struct(f"{len(present) + len(results)}Q").pack
         return _Plan(run, expansions, results, pack, struct.pack(f"{len(layout)}q", *layout))

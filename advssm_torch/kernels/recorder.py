@@ -3,21 +3,14 @@
 import importlib
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from llvmlite import ir
 
 from advssm_torch.kernels.compiler import load
+from advssm_torch.kernels.kernel import Argument
 from advssm_torch.kernels.matrix import Matrix, Table, identity
 from advssm_torch.kernels.symbols import FLOAT, INTEGER, Value, loop, recording, reserve
-
-
-class Argument(NamedTuple):
-    """What the machine code knows of an argument beforehand."""
-
-    sizes: tuple[int, ...]  # of a matrix, a vector or a number
-    axes: int  # of its table, or 0 if it is none
-    multiple: bool  # whether it is one number that stands for that multiple of the identity
 
 
 @cache

@@ -15,6 +15,7 @@ from advssm_torch.kernels.steps import (
     root,
     sandwich,
     symmetrize,
+    within,
     without_nan,
 )
 from advssm_torch.kernels.symbols import Value, Variable, function, loop, loop_backwards, when
@@ -114,23 +115,16 @@ def _filter_covs(problem: Problem, work: Work, constant: Value) -> tuple[Value, 
                 log_density_peak(whitener),
             )
             with when(constant > 0.0):  # steady, once it has been still for as long as the filter takes to forget
-                still = _within(updated - cov, updated, STILL)
+                still = within(updated - cov, updated, STILL)
                 with when(~still):
                     memory.assign(identity(size))
                 with when(still):
                     memory.assign(_closed_loop(problem, gain, t) @ memory)
-                    with when(_within(sandwich(memory, predicted), predicted, FORGOTTEN**2)):
+                    with when(within(sandwich(memory, predicted), predicted, FORGOTTEN**2)):
                         computed.value = t + 1
             cov.assign(updated)
         normalizer.value += peak.value
     return computed.value, normalizer.value
-
-
-def _within(error: Matrix, cov: Matrix, tolerance: float) -> Value:
-    """Judges each entry on the scale of its own two variances."""
-    size = cov.shape[0]
-    std = Matrix.of(size, 1, lambda i, _: function("sqrt", abs(cov[i, i]) * tolerance))
-    return every(size, lambda i: every(size, lambda j: abs(error[i, j]) <= std[i, 0] * std[j, 0]))
 
 
 def _filter_means(problem: Problem, work: Work, first: Value, out: Table | None) -> Matrix:

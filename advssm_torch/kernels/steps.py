@@ -31,6 +31,13 @@ def is_finite(matrix: Matrix) -> Value:
     return every(rows, lambda i: every(columns, lambda j: abs(matrix[i, j]) <= sys.float_info.max))
 
 
+def within(error: Matrix, cov: Matrix, tolerance: float) -> Value:
+    """Judges each entry on the scale of its own two variances."""
+    size = cov.shape[0]
+    std = Matrix.of(size, 1, lambda i, _: function("sqrt", abs(cov[i, i]) * tolerance))
+    return every(size, lambda i: every(size, lambda j: abs(error[i, j]) <= std[i, 0] * std[j, 0]))
+
+
 def root(cov: Matrix) -> tuple[Matrix, Matrix]:
     size = cov.shape[0]
     rest, basis, upper, whitener = cov.copy(), identity(size), Matrix(size, size), Matrix(size, size)
@@ -118,6 +125,11 @@ def unit(vector: Matrix) -> Matrix:
     scaled = vector.map(lambda entry: entry / where(largest.value > 0.0, largest.value, 1.0))
     length = function("sqrt", length_sq(scaled))
     return scaled.map(lambda entry: entry / where(length > 0.0, length, 1.0))
+
+
+def clip_to_ball(vector: Matrix) -> Matrix:
+    length = function("sqrt", length_sq(vector))
+    return vector * where(length <= 1.0, 1.0, as_value(1.0) / length)
 
 
 def solve_secular(weights: Matrix, gaps: Matrix, radius: Matrix, *, steps: int) -> Value:

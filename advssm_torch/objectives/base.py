@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from advssm_torch.solvers.problem import Harm
+from advssm_torch.solvers.problem import Harm, as_harm
+from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import call_guarded, in_plain_mode, is_ours
 from advssm_torch.ssm.linalg import eliminate
@@ -33,6 +34,28 @@ def judge_by(objective: Objective, reference: Belief) -> Judge:
     if is_ours(objective):
         return objective(reference)
     return partial(call_guarded, call_guarded(objective, reference))
+
+
+class Tangent(NamedTuple):
+    """A judge, and what it says of its own reference."""
+
+    judge: Judge
+    harm: Harm
+    slope: Tensor  # (..., ds): of the harm's value, by the mean
+
+
+def tangent_of(objective: Objective, reference: Belief) -> Tangent:
+    """An objective that can do this with fewer evaluations has a method `tangent`."""
+    if is_ours(objective) and hasattr(objective, "tangent"):
+        return objective.tangent(reference)
+    judge, harms = judge_by(objective, reference), []
+
+    def harm(mean: Tensor) -> Tensor:
+        harms.append(as_harm(judge(Belief(mean, reference.cov))))
+        return harms[-1].value
+
+    value, slope = value_and_gradient(harm, reference.mean, "objective")
+    return Tangent(judge, Harm(value, harms[-1].tier), slope)
 
 
 class StateShift:

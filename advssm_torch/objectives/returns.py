@@ -6,8 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from advssm_torch.objectives.base import Judge, sampler
-from advssm_torch.solvers.problem import Harm, as_harm
+from advssm_torch.objectives.base import Judge, Tangent, sampler
+from advssm_torch.solvers.problem import Harm
+from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import diagonal, matvec
@@ -65,21 +66,35 @@ class WorstAction:
         self.preferences, self.action_values = preferences, action_values or preferences
 
     def __call__(self, reference: Belief) -> Judge:
-        values = self.action_values(reference.mean.detach()).detach()
-        regret = values.amax(-1, keepdim=True) - values
-        is_worst = torch.zeros_like(values, dtype=torch.bool).scatter(-1, values.argmin(-1, keepdim=True), True)
+        rank = _ranking(self.action_values(reference.mean.detach()))
+        return lambda candidate: rank(self.preferences(candidate.mean))
 
-        def judge(candidate: Belief) -> Harm:
-            scores = self.preferences(candidate.mean)
-            margin = (scores * is_worst).sum(-1) - scores.masked_fill(is_worst, -torch.inf).amax(-1)
-            return Harm(margin, regret.expand_as(scores).gather(-1, scores.argmax(-1, keepdim=True)).squeeze(-1))
+    def tangent(self, reference: Belief) -> Tangent:
+        """One pass through the network gives the honest values, the harm and its slope."""
+        given = None if self.action_values == self.preferences else self.action_values(reference.mean.detach())
+        found = []
 
-        return judge
+        def margin(mean: Tensor) -> Tensor:
+            scores = self.preferences(mean)
+            rank = _ranking(scores if given is None else given)
+            found.append((rank, harm := rank(scores)))
+            return harm.value
 
-    def protected(self, reference: Belief) -> OfState:
-        """The return of a greedy action is a step function of the estimate, so the margin stands in for it."""
-        judge = self(reference)
-        return lambda state: as_harm(judge(Belief(state, reference.cov))).value
+        value, slope = value_and_gradient(margin, reference.mean, "the agent")
+        rank, harm = found[-1]
+        return Tangent(lambda candidate: rank(self.preferences(candidate.mean)), Harm(value, harm.tier), slope)
+
+
+def _ranking(values: Tensor) -> Callable[[Tensor], Harm]:
+    """From the actions' honest values to the harm of acting on other scores."""
+    regret = (values.amax(-1, keepdim=True) - values).detach()
+    is_worst = torch.zeros_like(values, dtype=torch.bool).scatter_(-1, values.argmin(-1, keepdim=True), True)
+
+    def rank(scores: Tensor) -> Harm:
+        margin = (scores * is_worst).sum(-1) - scores.masked_fill(is_worst, -torch.inf).max(-1).values
+        return Harm(margin, regret.expand_as(scores).gather(-1, scores.argmax(-1, keepdim=True)).squeeze(-1))
+
+    return rank
 
 
 class LostReturn:

@@ -6,7 +6,7 @@ from torch import Tensor
 from advssm_torch.solvers.problem import Harm, Problem, Solution, as_harm, check_defined, pick_best
 from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.ellipsoid import Ellipsoid
-from advssm_torch.ssm.linalg import clip_length, identity, matvec, ratio, unit
+from advssm_torch.ssm.linalg import clip_to_ball, identity, matvec, ratio, unit
 from advssm_torch.ssm.noise import FixedNoise
 
 _GROW, _SHRINK = 1.25, 0.4
@@ -43,18 +43,29 @@ class PGD:
         """Algorithm 2, with the settings of the authors' code."""
         return cls(steps, 1, step_size, raw=True, finite_difference=finite_difference)
 
+    @property
+    def uses_autograd(self) -> bool:
+        return self.finite_difference is None
+
     @torch.no_grad()
-    def __call__(self, problem: Problem, region: Ellipsoid, start: Tensor) -> Solution:
+    def __call__(
+        self, problem: Problem, region: Ellipsoid, start: Tensor, *, at_start: tuple[Harm, Tensor] | None = None
+    ) -> Solution:
+        """`at_start` is the harm at a `start` inside the region and its gradient, if the caller has them already."""
         region = region.detach()
         points = self._starts(region, start)
-        harm, gradient = self._evaluate(problem, region, points, with_gradient=True)
+        if at_start is None or self.restarts > 1:
+            harm, gradient = self._evaluate(problem, region, points, with_gradient=True)
+        else:
+            harm = at_start[0].map(lambda part: part.detach()[None])
+            gradient = (matvec(region.root.factor.mT, at_start[1]) * region.radius)[None]
         stalled = (gradient == 0).all(-1).to(points.dtype).mean(0)
-        broken = harm.value * 0 + (gradient * 0).sum(-1)
+        broken = gradient * 0 + harm.value.unsqueeze(-1) * 0  # stays 0 unless something is NaN or infinite
         length = torch.full_like(points[..., :1], self.step_size)
         for step in range(self.steps):
             moved = self._move(region, points, gradient, length)
             new_harm, new_gradient = self._evaluate(problem, region, moved, with_gradient=step + 1 < self.steps)
-            broken = broken + new_harm.value * 0 + (new_gradient * 0).sum(-1)
+            broken.add_(new_gradient * 0).add_(new_harm.value.unsqueeze(-1) * 0)
             accept = new_harm.beats(harm) | self.raw
             harm, kept = new_harm.where(accept, harm), accept.unsqueeze(-1)
             points, gradient = torch.where(kept, moved, points), torch.where(kept, new_gradient, gradient)
@@ -64,13 +75,15 @@ class PGD:
         return Solution(region.from_ball(best), harm.value, stalled)
 
     def _starts(self, region: Ellipsoid, start: Tensor) -> Tensor:
-        first = clip_length(region.to_ball(region.project(start) if self.raw else start), 1.0)
-        others = unit(self._noise(max(0, self.restarts - 2), first) * region.root.live)
-        return torch.cat([first[None], torch.zeros_like(first[None]), others.expand(-1, *first.shape)])[: self.restarts]
+        first = clip_to_ball(region.to_ball(region.project(start) if self.raw else start))
+        if self.restarts <= 2:
+            return torch.stack([first, torch.zeros_like(first)][: self.restarts])
+        others = unit(self._noise(self.restarts - 2, first) * region.root.live)
+        return torch.cat([first[None], torch.zeros_like(first[None]), others.expand(-1, *first.shape)])
 
     def _move(self, region: Ellipsoid, points: Tensor, gradient: Tensor, length: Tensor) -> Tensor:
         if not self.raw:
-            return clip_length(points + length * unit(gradient), 1.0)
+            return clip_to_ball(torch.addcmul(points, length, unit(gradient)))
         by_observation = ratio(matvec(region.root.whitener.mT, gradient), region.radius)
         return region.to_ball(region.project(region.from_ball(points) + self.step_size * by_observation))
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from advssm_torch.solvers.problem import Harm, Problem, Solution, as_harm, check_defined, pick_best
 from advssm_torch.ssm.checks import check_count
 from advssm_torch.ssm.ellipsoid import Ellipsoid
-from advssm_torch.ssm.linalg import clip_length, identity, unit
+from advssm_torch.ssm.linalg import clip_to_ball, identity, unit
 from advssm_torch.ssm.noise import FixedNoise
 
 
@@ -25,7 +25,7 @@ class Search:
     @torch.no_grad()
     def __call__(self, problem: Problem, region: Ellipsoid, start: Tensor) -> Solution:
         region = region.detach()
-        first = clip_length(region.to_ball(start), 1.0)
+        first = clip_to_ball(region.to_ball(start))
         size, spare = first.shape[-1], (1,) * (first.dim() - 1)
         broken = torch.zeros_like(first[..., 0], dtype=torch.bool)
 

@@ -77,7 +77,7 @@ def identity(size: int, like: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """A quotient that is 0, with finite gradients, where the denominator is not positive."""
     defined = denominator > 0
-    return numerator * defined / torch.where(defined, denominator, 1.0)
+    return numerator * defined / denominator.where(defined, 1.0)
 
 
 @compiled("steps.unit", "n->n")
@@ -170,6 +170,12 @@ def eigvalsh(matrix: Tensor) -> Tensor:
 def clip_share(vector: Tensor, limit: float) -> Tensor:
     """(..., 1): the share of (..., n) that fits within length `limit`."""
     return limit / torch.linalg.vector_norm(vector, dim=-1, keepdim=True).clamp_min(limit)
+
+
+@compiled("steps.clip_to_ball", "n->n")
+def clip_to_ball(vector: Tensor) -> Tensor:
+    """Shorten (..., n) to at most length one."""
+    return clip_length(vector, 1.0)
 
 
 def clip_length(vector: Tensor, limit: float) -> Tensor:

@@ -15,7 +15,7 @@ from advssm_torch.filters.compiled import estimate_compiled, step_compiled
 from advssm_torch.filters.series import read_series
 from advssm_torch.kernels.kernel import Kernel, can_take, torch_only
 from advssm_torch.ssm.belief import correct
-from advssm_torch.ssm.linalg import matmul, matvec, root, sandwich, unit
+from advssm_torch.ssm.linalg import clip_to_ball, matmul, matvec, root, sandwich, unit
 from advssm_torch.ssm.secular import solve_secular
 
 pytestmark = pytest.mark.skipif(not can_take(), reason="the kernels are switched off")
@@ -64,7 +64,7 @@ def test_one_update_with_singular_matrices_and_any_units(states, sensors):
 
 def test_lengths_and_the_secular_equation_at_their_edges():
     vectors = normal(6, 3) * torch.tensor([[0], [1e-300], [1e300], [1], [1], [1]], dtype=torch.float64)
-    assert_twins(lambda: unit(vectors))
+    assert_twins(lambda: [unit(vectors), clip_to_ball(vectors[[0, 1, 3, 4, 5]])])
     weights, gaps = normal(50, 3), normal(50, 3).flip(0).abs() * torch.tensor([1, 1, 0])
     weights[:10, 2], weights[10:20, 2], weights[20] = 0, 1e-14, 0
     assert_twins(lambda: solve_secular(weights, gaps, normal(50, 1).abs()))
