@@ -19,13 +19,14 @@ from advssm_torch.ssm.linalg import clip_share, eigh, matmul, matvec, outer, uni
 _POWER_STEPS = 3
 
 
-def _whitened_gain(prediction: Prediction) -> Tensor:
+def whitened_gain(prediction: Prediction) -> Tensor:
     """K C, which takes a whitened innovation to the change in the mean."""
     return prediction.once("whitened gain", lambda known: matmul(known.correction.gain, known.correction.root.factor))
 
 
-def _largest_gain(prediction: Prediction) -> Tensor:
-    return torch.linalg.matrix_norm(_whitened_gain(prediction), ord=2)
+def largest_gain(prediction: Prediction) -> Tensor:
+    """(...): the farthest that a whitened innovation of length one moves the mean."""
+    return torch.linalg.matrix_norm(whitened_gain(prediction), ord=2)
 
 
 class Huber:
@@ -44,11 +45,11 @@ class Huber:
         unused = 1 - used.squeeze(-1)
         if self.matched_cov:
             cov = torch.lerp(cov, prediction.cov, unused[..., None, None])
-        return Update(prediction.mean + matvec(_whitened_gain(prediction), whitened * used), cov, unused)
+        return Update(prediction.mean + matvec(whitened_gain(prediction), whitened * used), cov, unused)
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""
-        return self.limit * _largest_gain(prediction)
+        return self.limit * largest_gain(prediction)
 
 
 class DirectionalClip:
@@ -79,7 +80,7 @@ class DirectionalClip:
         self.objective, self.matched_cov = objective or StateShift(), matched_cov
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
-        gain, harmful = _whitened_gain(prediction), prediction.once(self, self._harmful_direction)
+        gain, harmful = whitened_gain(prediction), prediction.once(self, self._harmful_direction)
         whitened = prediction.whiten(obs)
         along = (whitened * harmful).sum(-1, keepdim=True)
         used = _tanh_share(along / self.limit)
@@ -94,10 +95,10 @@ class DirectionalClip:
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""
-        return math.hypot(self.limit, self.side_limit) * _largest_gain(prediction)
+        return math.hypot(self.limit, self.side_limit) * largest_gain(prediction)
 
     def _harmful_direction(self, prediction: Prediction) -> Tensor:
-        gain, cov = _whitened_gain(prediction), prediction.correction.cov
+        gain, cov = whitened_gain(prediction), prediction.correction.cov
         judge, _, slope = tangent_of(self.objective, Belief(prediction.mean, cov))
 
         def harm(mean: Tensor) -> Tensor:
