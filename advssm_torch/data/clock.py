@@ -31,6 +31,7 @@ _TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "date", "zeit", "datum"
 _QUALIFIERS = {"gps", "unix", "utc", "local", "boot", "elapsed", "header", "log", "sample", "epoch"}
 # These name a time only if the column rises at every row: "t" may be a temperature, and "day" that of the month.
 _DOUBTFUL_WORDS = {"t", "ts", "year", "month", "week", "step", "epoch", "elapsed"} | set(_UNITS) - {"s", "h", "d"}
+_LAST_SERIAL_DAY = 100_000  # spreadsheets count days from 1900
 _EPOCH_DIGITS = {10: "s", 13: "ms", 16: "us", 19: "ns"}
 
 Bound = int | float | str
@@ -88,7 +89,7 @@ def find_time(columns: list[Column], mark: str, date_format: str | None) -> tupl
     try:
         stamps = read_stamps(column, mark, date_format)
     except ValueError as error:
-        if is_number(column.cell(0)):
+        if is_number(column.first()):
             raise
         log.warning("rows are taken as even steps, since the dates cannot be read: %s", error)
         return None
@@ -99,10 +100,10 @@ def find_time(columns: list[Column], mark: str, date_format: str | None) -> tupl
 def _names_a_time(column: Column, mark: str) -> bool:
     words = _words(column.name)
     if words & _TIME_WORDS and words <= _TIME_WORDS | _QUALIFIERS | set(_UNITS):
-        return pc.count_distinct(column.cells).as_py() > 1 and (is_number(column.cell(0)) or looks_like_dates(column))
+        return pc.count_distinct(column.cells).as_py() > 1 and (is_number(column.first()) or looks_like_dates(column))
     if words & _DOUBTFUL_WORDS and words <= _DOUBTFUL_WORDS | set(_UNITS):
         with suppress(ValueError):
-            steps = np.diff(numbers(column, mark))
+            steps = np.diff(pd.Series(numbers(column, mark)).dropna())
             return len(steps) > 0 and bool(np.mean(steps > 0) > 0.5 and (steps >= 0).all())
     return False
 
@@ -117,7 +118,9 @@ def time_unit(stamps: Stamps, stated: str) -> str | None:
             return units.pop()
     guess = _EPOCH_DIGITS.get(len(f"{first:.0f}")) if f"{first:.0f}"[0] in "12" else None
     step = typical_length(np.abs(np.diff(stamps.elapsed)))
-    if guess is None and (_words(name) & _TIME_WORDS and step <= 10 or _words(name) == {"t"} and step < 1):
+    if guess is None and _words(name) & {"date", "datum", "datetime"}:
+        guess = "d" if first < _LAST_SERIAL_DAY else None
+    elif guess is None and (_words(name) & _TIME_WORDS and step <= 10 or _words(name) == {"t"} and step < 1):
         guess = "s"
     if guess is not None:
         log.warning("the unit of %r is taken to be %r; data.time_unit sets it", name, guess)

@@ -31,6 +31,10 @@ class Column(NamedTuple):
     def cell(self, index: int) -> str:
         return self.cells[index].as_py()
 
+    def first(self) -> str:
+        """The first cell that is not missing, if there is one near the top."""
+        return next((cell for cell in self.cells[:100].to_pylist() if cell.lower() not in MISSING), "")
+
     def matches(self, pattern: str) -> np.ndarray:
         return pc.match_substring_regex(self.cells, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
@@ -83,7 +87,8 @@ def without_units(grid: Grid) -> Grid:
     measured = np.any(numeric, axis=0)
     for row, numbers in zip(head[:_MOST_UNIT_ROWS], numeric, strict=False):
         text = [cell for cell, used in zip(row, measured, strict=True) if used and cell.lower() not in MISSING | {"1"}]
-        if not text or any(number and cell != "1" for cell, number in zip(row, numbers, strict=True)):
+        dashes = len(row) > 1 and "-" in row and set(row) <= {"-", ""}
+        if not (text or dashes) or any(number and cell != "1" for cell, number in zip(row, numbers, strict=True)):
             break
         if "1" in row and not all(map(is_unit, text)):
             break

@@ -70,7 +70,7 @@ def read_stamps(column: Column, mark: str, date_format: str | None) -> Stamps:
 
 
 def looks_like_dates(column: Column) -> bool:
-    first = column.cell(0)
+    first = column.first()
     return not is_number(first) and bool(re.match(r"\d|[A-Za-z]+\.? \d", first)) and bool(_formats(first, None))
 
 

@@ -6,8 +6,11 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from advssm_torch.jobs.settings import Section
+from advssm_torch.jobs.limits import check_memory
+from advssm_torch.jobs.settings import PGDSettings, Section
 from advssm_torch.jobs.systems import FixedSettings
+
+_BYTES_A_SAMPLE = 150  # with its gradient
 
 Triple = Annotated[list[float], Field(min_length=3, max_length=3)]
 
@@ -28,3 +31,9 @@ class Alarm(Section):
 
 class AlarmSettings(FixedSettings):
     alarm: Alarm
+
+    def check_solvers(self, **solvers: PGDSettings) -> None:
+        """Refuse a size that cannot fit in memory. Each solver goes under its key in `experiment`."""
+        for name, solver in solvers.items():
+            sizes = {"alarm.samples": self.alarm.samples, f"experiment.{name}.restarts": solver.restarts}
+            check_memory(_BYTES_A_SAMPLE, {"episodes": self.episodes, **sizes})

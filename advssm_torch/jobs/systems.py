@@ -1,6 +1,6 @@
 """The linear systems of the offline experiments, and their simulated series."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, NamedTuple
 
 import torch
@@ -8,11 +8,14 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor
 
 from advssm_torch.filters.layers import KalmanFilter
-from advssm_torch.filters.rules import Update, UpdateRule, kalman_update
+from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
+from advssm_torch.jobs.limits import check_memory
 from advssm_torch.jobs.settings import Common, Section
-from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import identity, symmetrize
 from advssm_torch.ssm.linear import LinearGaussianSSM
+
+_BYTES_A_STEP = 100  # of one series, at the least
 
 Rows = list[list[float]]
 
@@ -33,8 +36,13 @@ class _System(Section):
     def matrices(self, count: int, generator: torch.Generator) -> dict[str, Any]:
         raise NotImplementedError
 
+    def check_size(self, episodes: int, copies: int = 1, sizes: Mapping[str, int] | None = None) -> None:
+        """Refuse series that cannot fit in memory, if each is held `copies` times the product of `sizes`."""
+        check_memory(_BYTES_A_STEP * copies, {"episodes": episodes, "system.steps": self.steps, **(sizes or {})})
+
     def simulate(self, settings: Common, generator: torch.Generator | None = None) -> Simulation:
         """Draws are made on the CPU in float64, so every device and dtype gets the same series."""
+        self.check_size(settings.episodes)
         generator = generator or settings.generator()
         model = LinearGaussianSSM(**self.matrices(settings.episodes, generator))
         uniform = torch.rand(settings.episodes, self.steps, model.action_dim, dtype=torch.float64, generator=generator)
@@ -68,6 +76,10 @@ class RandomSystem(_System):
     max_radius: PositiveFloat  # a transition with a larger spectral radius is scaled to `scaled_radius`
     scaled_radius: PositiveFloat
     init_var: PositiveFloat
+
+    def check_size(self, episodes: int, copies: int = 1, sizes: Mapping[str, int] | None = None) -> None:
+        # Every series has covariances of its own, so memory grows as dim².
+        super().check_size(episodes, copies * max(1, self.dim // 4), {"system.dim": self.dim, **(sizes or {})})
 
     def matrices(self, count: int, generator: torch.Generator) -> dict[str, Any]:
         raw = self.entry_var**0.5 * torch.randn(6, count, self.dim, self.dim, dtype=torch.float64, generator=generator)
@@ -115,8 +127,8 @@ def filter_both_ways(data: Simulation, t: int, attack: Attack, rule: UpdateRule,
     for step, (obs, action) in enumerate(zip(data.obs.unbind(-2), data.actions.unbind(-2), strict=True)):
         prediction = layer.predict(belief, action)
         received = torch.stack([obs, attack(prediction, obs)]) if step == t else obs
-        update = (rule if protocol == "blind" or step == t else kalman_update)(prediction, received)
-        belief = Belief(update.mean, update.cov)
+        update = apply_rule(rule if protocol == "blind" or step == t else kalman_update, prediction, received)
+        belief = update.belief
         updates.append(update._replace(mean=update.mean.expand(2, *obs.shape[:-1], -1)))
     return updates
 

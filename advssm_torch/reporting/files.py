@@ -10,6 +10,7 @@ import pandas as pd
 # A spreadsheet would run a cell that starts like this as a formula. A leading quote keeps it text.
 _FORMULA = r"^('*[=+\-@\t\r])"
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
+_LONG_TABLE = 100_000  # rows
 
 
 @contextmanager
@@ -40,8 +41,28 @@ def _protect(cells: pd.Series) -> pd.Series:
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
     safe = table.assign(**{name: _protect(table[name]) for name in _text_columns(table)})
+    header = list(_protect(table.columns.to_series()))
     with atomic(path) as temporary:
-        safe.to_csv(temporary, index=False, header=list(_protect(table.columns.to_series())), encoding="utf-8")
+        if len(safe) < _LONG_TABLE or not _write_with_arrow(temporary, safe, header):
+            safe.to_csv(temporary, index=False, header=header, encoding="utf-8")
+
+
+def _write_with_arrow(path: Path, table: pd.DataFrame, header: list[str]) -> bool:
+    """Many times faster than pandas. False for a table that would not read back alike, or whose cells need quotes."""
+    import pyarrow.csv
+
+    if table.shape[1] < 2 or not all(kind.kind in "iuf" or isinstance(kind, pd.StringDtype) for kind in table.dtypes):
+        return False
+    # Arrow writes 2.0 as 2, so a column of whole floats would come back as integers.
+    whole = [name for name, cells in table.items() if cells.dtype.kind == "f" and (cells % 1 == 0).all()]
+    columns = pyarrow.Table.from_pandas(table.astype(dict.fromkeys(whole, "string")), preserve_index=False, nthreads=1)
+    with path.open("wb") as file:
+        file.write(table[:0].to_csv(index=False, header=header, lineterminator="\n").encode())
+        try:
+            pyarrow.csv.write_csv(columns, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
+        except pyarrow.ArrowInvalid:
+            return False
+    return True
 
 
 def read_table(path: Path) -> pd.DataFrame:

@@ -52,6 +52,7 @@ def test_steps_have_their_true_lengths_and_times_keep_their_spelling(read, caplo
     [
         (with_times([0, 20, 40], "Time (ms)"), {}, "ms"),
         (with_times([0, 20, 40], "TimeUS"), {}, "us"),
+        (with_times([45300, 45301], "Date"), {}, "d"),
         ("time,x\nmin,m\n0,1\n20,2\n", {}, "min"),
         (with_times([0, 20, 40], "timestamp"), {}, None),
         (with_times([0, 20, 40], "Time (ms)"), {"unit": "us"}, "us"),
@@ -68,6 +69,12 @@ def test_what_only_resembles_a_time_stays_a_sensor(read):
     assert list(read(with_times([1, 2]), time=False).obs) == ["time", "x"]
     assert list(read(with_times([1, 2]), columns=["time", "x"]).time) == [0, 1]
     assert list(read("time\n3\n1\n").obs) == ["time"]
+
+
+@pytest.mark.parametrize("name", ["time", "t"])
+def test_a_time_with_a_hole_is_refused_and_not_audited_as_a_sensor(read, name):
+    with pytest.raises(ValueError, match="row 2.*every row needs one"):
+        read(with_times(["NA", 1, 2], name))
 
 
 def test_a_date_and_a_time_of_day_make_one_time(read):
@@ -108,7 +115,7 @@ BODY = "".join(f"{t},{x}\n" for t, x in enumerate([1.5, 2.5, 4, 3, 2, 7]))
 @pytest.mark.parametrize(
     ("content", "warning"),
     [
-        *((f"t,x\n{units}\n{BODY}", "units") for units in ("s,m3/s", "[s],[°C]", ",degC", "-,%", "s,1/s")),
+        *((f"t,x\n{units}\n{BODY}", "units") for units in ("s,m3/s", "[s],[°C]", ",degC", "-,%", "-,-", "s,1/s")),
         *(
             (f"t,x\n{BODY}{totals}\n", "totals")
             for totals in ("Total,20", "\nSum:,20\nMean,3.3", ",20", "15,20", "TOTAL")

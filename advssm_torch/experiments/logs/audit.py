@@ -1,7 +1,5 @@
 """Where a recorded series is vulnerable, how far a spoofer could drag it, and which readings are already suspect."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -21,8 +19,6 @@ from advssm_torch.reporting.audit import draw_audit
 from advssm_torch.reporting.audit_spoof import draw_reach, draw_track
 from advssm_torch.reporting.files import write_table, write_text
 from advssm_torch.reporting.run import Run, Tables
-
-log = logging.getLogger(__name__)
 
 _SPOOFED_ENTRIES = 2_000_000  # rows × (state size + columns)², over all windows
 _TRACK_POINTS = 5000
@@ -50,10 +46,10 @@ def compute(settings: Settings, run: Run) -> None:
     run.save("fit", fit)
     audit_text.show_fit(run, fit, experiment.coverage)
     if faults := complaints(fit):
-        log.warning("the model does not fit, so its p-values cannot be trusted. %s", " ".join(faults))
+        run.warn(f"the model does not fit, so its p-values cannot be trusted. {' '.join(faults)}")
 
     if settings.data.honest is None:
-        log.warning("the detectors take the first half of the log as honest; data.honest=[from,to] names a stretch")
+        run.warn("the detectors take the first half of the log as honest; data.honest=[from,to] names a stretch")
     detectors = calibrate(filtered.whitened[honest], experiment.false_alarm_every)
     alarms = flagged_episodes(detectors, filtered.whitened, clock, honest)
     run.save("alarms", alarms)

@@ -45,6 +45,7 @@ def _guess(model: LinearGaussianSSM, error: Tensor) -> LinearGaussianSSM:
 def compute(settings: Settings, run: Run) -> None:
     """The candidates scatter around the truth. The white-box attacker with a wrong model trusts the first of them."""
     generator, experiment, rows = settings.generator(), settings.experiment, []
+    settings.system.check_size(settings.episodes, sizes={"experiment.candidates": experiment.candidates})
     model, _, obs, actions = settings.system.simulate(settings, generator)
     size, t = max(model.state_dim, model.obs_dim), experiment.t
     errors = torch.randn(experiment.candidates, len(obs), size, size + 2, dtype=torch.float64, generator=generator).to(
@@ -68,7 +69,9 @@ def compute(settings: Settings, run: Run) -> None:
     table = pd.DataFrame(rows)
     run.save("summary", table)
     run.log_curves(table, ["shift", "detected", "unseen_shift"], ["attacker"])
-    run.show("damage and detection on the true model", table.drop(columns=["abstained_low", "abstained_high"]))
+    run.show(
+        "damage and detection on the true model", table.drop(columns=["abstained_low", "abstained_high"]), labels=2
+    )
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

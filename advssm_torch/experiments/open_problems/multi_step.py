@@ -34,7 +34,13 @@ def _shift(data: Simulation, steps: list[int], replacement: Tensor) -> Tensor:
 
 def compute(settings: Settings, run: Run) -> None:
     """The separate attacks are put side by side, then scaled from the joint region's centre onto its boundary."""
-    data, experiment, rows = settings.system.simulate(settings), settings.experiment, []
+    experiment, rows = settings.experiment, []
+    if not -settings.system.steps <= experiment.first <= settings.system.steps - experiment.most:
+        raise ValueError(
+            f"experiment.first={experiment.first} and experiment.most={experiment.most} do not lie within "
+            f"system.steps={settings.system.steps}"
+        )
+    data = settings.system.simulate(settings)
     attack = StateAttack(data.model, coverage=experiment.coverage)
     each_alone = attack(data.obs, data.actions).observation
     for count in range(1, experiment.most + 1):

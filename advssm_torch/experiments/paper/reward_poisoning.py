@@ -8,11 +8,14 @@ from torch import Tensor
 
 from advssm_torch import RewardPoisoning, RTSSmoother
 from advssm_torch.evaluation.statistics import mean_interval
+from advssm_torch.jobs.limits import check_memory
 from advssm_torch.jobs.settings import Named, Shares
 from advssm_torch.jobs.systems import FixedSettings, host
 from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import curve, panels
 from advssm_torch.ssm.linalg import diagonal
+
+_BYTES_A_SERIES = 100_000  # for the attack's samples and restarts
 
 
 class Experiment(Named):
@@ -28,6 +31,7 @@ class Settings(FixedSettings):
 def compute(settings: Settings, run: Run) -> None:
     """Each replacement is scored by smoothing again, with the exact expectation of the quadratic reward."""
     generator, experiment, rows = settings.generator(), settings.experiment, []
+    check_memory(_BYTES_A_SERIES, {"episodes": settings.episodes})
     model, _, obs, actions = settings.system.simulate(settings, generator)
     t = experiment.t
     normal = torch.randn(len(obs), model.obs_dim + 2, dtype=torch.float64, generator=generator)
@@ -47,7 +51,7 @@ def compute(settings: Settings, run: Run) -> None:
     table = pd.DataFrame(rows)
     run.save("summary", table)
     run.log_curves(table, ["reward"], ["perturbation"])
-    run.show("expected reward of the attacked step", table)
+    run.show("expected reward of the attacked step", table, labels=2)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

@@ -1,5 +1,6 @@
 """Directional covariance adaptation against the state attack on a filter, as λ grows."""
 
+import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -25,7 +26,10 @@ class Settings(RandomSettings):
 
 
 def compute(settings: Settings, run: Run) -> None:
-    """Errors are as in `state_time`. The example is the last state entry of the first system, at the attacked step."""
+    """Errors are as in `state_time`. The example is the last state entry of the first system, at the attacked step.
+
+    `global_change` is from the undefended filter's global error, paired by system.
+    """
     data, experiment = settings.system.simulate(settings), settings.experiment
     t, level = check_step(experiment.t, settings.system.steps), Plausibility(experiment.coverage)
     predicted = []
@@ -34,7 +38,7 @@ def compute(settings: Settings, run: Run) -> None:
         predicted.append(float(prediction.mean[0, -1]))
         return maximize_shift(prediction.correction.gain, obs, level.around(prediction)).point
 
-    rows = []
+    rows, undefended = [], dict[int, np.ndarray]()
     for condition in run.track(experiment.conditions(), "conditions"):
         defense = DirectionalCovariance(
             float(condition["strength"]), coverage=experiment.coverage, threshold=experiment.threshold
@@ -45,12 +49,14 @@ def compute(settings: Settings, run: Run) -> None:
         for index, error in enumerate(host((means - data.states).norm(dim=-1))):
             row = {"perturbation": PERTURBATIONS[index], **condition}
             row |= mean_interval(error[:, t]).columns("local") | mean_interval(error.sum(-1)).columns("global")
+            total = error.sum(-1)
+            row |= mean_interval(total - undefended.setdefault(index, total)).columns("global_change")
             row |= {} if gamma is None else mean_interval(host(gamma[index])).columns("gamma")
             rows.append(row | {"example": float(means[index, 0, t, -1]), "example_predicted": predicted[-1]})
     table = pd.DataFrame(rows).sort_values("perturbation", kind="stable")
     run.save("summary", table)
     run.log_curves(table, ["local", "global"], ["perturbation", "defense", "protocol"])
-    run.show("estimation error", table.drop(columns=["example", "example_predicted"]))
+    run.show("estimation error", table.drop(columns=["example", "example_predicted"]), labels=4)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

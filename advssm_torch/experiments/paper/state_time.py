@@ -21,20 +21,26 @@ class Settings(RandomSettings):
 
 
 def compute(settings: Settings, run: Run) -> None:
-    """Errors are distances from the true state: at the attacked step (local), and summed over all (global)."""
+    """Errors are distances from the true state: at the attacked step (local), and summed over all (global).
+
+    `over_middle` is the local error less that at the middle step, paired by system.
+    """
+    settings.system.check_size(settings.episodes, copies=settings.system.steps)
     model, states, obs, actions = settings.system.simulate(settings)
     replacements = StateAttack(model, coverage=settings.experiment.coverage)(obs, actions).observation
     one_step_each = torch.eye(settings.system.steps, dtype=torch.bool, device=obs.device)[:, None, :, None]
     rows = []
     for name, series in (("clean", obs), ("attack", torch.where(one_step_each, replacements, obs))):
         errors = (RTSSmoother(model)(series, actions).mean - states).norm(dim=-1)
-        for t, error in enumerate(host(errors.expand(settings.system.steps, -1, -1))):
-            local, total = mean_interval(error[:, t]), mean_interval(error.sum(-1))
-            rows.append({"perturbation": name, "t": t} | local.columns("local") | total.columns("global"))
+        each_attack, middle = host(errors.expand(settings.system.steps, -1, -1)), settings.system.steps // 2
+        for t, error in enumerate(each_attack):
+            row = mean_interval(error[:, t]).columns("local") | mean_interval(error.sum(-1)).columns("global")
+            row |= mean_interval(error[:, t] - each_attack[middle, :, middle]).columns("over_middle")
+            rows.append({"perturbation": name, "t": t} | row)
     table = pd.DataFrame(rows)
     run.save("summary", table)
     run.log_curves(table, ["local", "global"], ["perturbation"])
-    run.show("estimation error", table)
+    run.show("estimation error", table, labels=2)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

@@ -1,5 +1,6 @@
 """An attack that raises a false alarm at the last step, and what directional covariance adaptation makes of it."""
 
+import numpy as np
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
@@ -14,8 +15,9 @@ from advssm_torch import (
     ThresholdRisk,
     kalman_update,
 )
-from advssm_torch.evaluation.statistics import mean_interval, share_interval
+from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.jobs.alarm import AlarmSettings
+from advssm_torch.jobs.error_rates import error_rates
 from advssm_torch.jobs.settings import PGDSettings, Share
 from advssm_torch.jobs.strength_sweep import PERTURBATIONS, PROTOCOL_LINES, StrengthSweep, draw_against_strength
 from advssm_torch.jobs.systems import filter_both_ways, host
@@ -36,6 +38,7 @@ class Settings(AlarmSettings):
 def compute(settings: Settings, run: Run) -> None:
     """An alarm is due when g of the true state exceeds `alarm_above`, and is raised when E[g] does."""
     generator, experiment, g = settings.generator(), settings.experiment, settings.alarm
+    settings.check_solvers(attacker=experiment.attacker, defender=experiment.defender)
     data = settings.system.simulate(settings, generator)
     objective = TargetFunction(g, g.target, samples=g.samples, generator=generator)
     attacker = OnlineAttack(
@@ -57,7 +60,7 @@ def compute(settings: Settings, run: Run) -> None:
         solved.append((prediction.mean, attacker(prediction, obs).observation))
         return solved[-1][1]
 
-    rows, scores = [], []
+    rows, scores, undefended = [], [], dict[str, np.ndarray]()
     for condition in run.track(experiment.conditions(), "conditions"):
         defense = DirectionalCovariance(
             float(condition["strength"]),
@@ -72,16 +75,8 @@ def compute(settings: Settings, run: Run) -> None:
         errors = host((last.mean - truth).square().sum(-1))
         for name, score, error in zip(PERTURBATIONS, host(objective.expectation(last.belief)), errors, strict=True):
             raised, keys = score > experiment.alarm_above, {"perturbation": name, **condition}
-            shares = {"false_positive": raised[~due], "false_negative": ~raised[due], "false_discovery": ~due[raised]}
             row = keys | mean_interval(score).columns("score") | mean_interval(error).columns("local")
-            rows.append(
-                row
-                | {
-                    k: v
-                    for measure, events in shares.items()
-                    for k, v in share_interval(events).columns(measure).items()
-                }
-            )
+            rows.append(row | error_rates(raised, undefended.setdefault(name, raised), due))
             scores.append(pd.DataFrame(keys | {"episode": range(len(score)), "score": score}))
     table = pd.DataFrame(rows).sort_values("perturbation", kind="stable")
     run.save("summary", table)
@@ -89,7 +84,8 @@ def compute(settings: Settings, run: Run) -> None:
     run.log_curves(
         table, ["score", "local", "false_positive", "false_negative"], ["perturbation", "defense", "protocol"]
     )
-    run.show("alarms", table.loc[:, ~table.columns.str.endswith(("_low", "_high"))].assign(intervals="in summary.csv"))
+    shown = table.loc[:, ~table.columns.str.endswith(("_low", "_high", "_change"))]
+    run.show("alarms (intervals and paired changes are in summary.csv)", shown, labels=4)
 
 
 def draw(tables: Tables) -> dict[str, Figure]:

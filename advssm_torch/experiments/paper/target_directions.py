@@ -15,6 +15,7 @@ from advssm_torch.reporting.style import color, panels
 from advssm_torch.ssm.linalg import unit
 
 _AXES = ["u1", "u2", "u3"]
+_DIRECTIONS_AT_ONCE = 500
 _CONCENTRATION = 150  # of the von Mises–Fisher kernel, which is then about 5° wide
 
 
@@ -29,6 +30,7 @@ class Settings(AlarmSettings):
 
 
 def compute(settings: Settings, run: Run) -> None:
+    settings.check_solvers(attacker=settings.experiment.attacker, printed=settings.experiment.printed)
     model, _, obs, actions = settings.system.simulate(settings)
     g, experiment = settings.alarm, settings.experiment
     default, printed = (
@@ -64,7 +66,9 @@ def draw(tables: Tables) -> dict[str, Figure]:
     directions = tables["directions"][_AXES].to_numpy()
     longitude, latitude = np.meshgrid(np.radians(np.linspace(-180, 180, 181)), np.radians(np.linspace(-90, 90, 91)))
     grid = np.stack([np.sin(latitude), np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude)], -1)
-    density = np.exp(_CONCENTRATION * (grid @ directions.T - 1)).mean(-1) * _CONCENTRATION / (2 * np.pi)
+    parts = np.array_split(directions, 1 + len(directions) // _DIRECTIONS_AT_ONCE)
+    total = sum(np.exp(_CONCENTRATION * (grid @ part.T - 1)).sum(-1) for part in parts)
+    density = total / len(directions) * _CONCENTRATION / (2 * np.pi)
     figure, axes = panels(1, 2, width=4.6, height=3.2, width_ratios=(1.5, 1))
     mesh = axes[0].pcolormesh(
         np.degrees(longitude), np.degrees(latitude), density, cmap="cividis", norm=PowerNorm(0.5), rasterized=True
