@@ -52,7 +52,7 @@ attacks:
     episodes: 1000 # that run at once
     steps: 32 # of each episode in a round
     hidden: 64
-    learning_rate: 0.003
+    learning_rate: 0.0015
     discount: 0.98
 
 detectors:
@@ -103,6 +103,9 @@ defenses:
     grid: [1.5, 2, 2.5, 3, 4, 5, 8]
     per_axis: true
     reset_after: 5
+  learned: # what experiment=harden wrote; it has no strength
+    build: advssm_torch.jobs.suites:stored_rule
+    path: null
   dir_clip:
     build: advssm_torch:DirectionalClip
     strength: 0.6

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.evaluation.batch import Cohort, EpisodeBatch, Transition
 from advssm_torch.evaluation.channel import ChannelState, Delivery, deliver
 from advssm_torch.evaluation.scenario import Opportunity, Scenario
@@ -72,6 +73,8 @@ class ClosedLoop:
         self, task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort], first_episode: int = 0
     ) -> None:
         self.task, self.agent, self.scenario = task, task.attach(agent), scenario
+        if isinstance(scenario.rule, LearnedRule):
+            scenario.rule.check_task(task.name, task.model.matrix("obs_cov", task.model.dtype))
         self._tracker, self._batch = Tracker(task), EpisodeBatch(task, cohorts)
         state, info = self._batch.reset()
         self._first = self._tracker.first(info, len(state))

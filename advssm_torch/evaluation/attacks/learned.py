@@ -4,16 +4,20 @@ It needs no gradient of the agent or the rule, and no model of the reward.
 """
 
 from contextlib import closing
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
+import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy import stats
+from torch import Tensor
 
-from advssm_torch.evaluation.attacks.policy import AttackNetwork, Decisions, LearnedAttacker, Observer
-from advssm_torch.evaluation.attacks.ppo import Learner
-from advssm_torch.evaluation.attacks.victim import Victim
+from advssm_torch.evaluation.attacks.drift import DriftAttack
+from advssm_torch.evaluation.attacks.policy import AttackNetwork, LearnedAttacker, Observer
+from advssm_torch.evaluation.attacks.victim import Notes, Victim
 from advssm_torch.evaluation.options import Options
+from advssm_torch.evaluation.ppo import Decisions, Learner
 from advssm_torch.evaluation.rollout import record
 from advssm_torch.evaluation.scenario import Situation, Strike
 from advssm_torch.evaluation.stream import EpisodeStream
@@ -21,6 +25,8 @@ from advssm_torch.evaluation.stream import EpisodeStream
 _HONEST_EPISODES = 64
 _WINS = (0.3, 0.6)  # below the first share of episodes won the attack rate rises, and above the second it falls
 _RATE_CHANGE = 1.06
+_PUSH_ROUNDS, _PUSH_RATE = 3, 1.5
+_CRITIC_RATE = 3e-3
 _STILL_FALLING = 0.03  # of the damage done so far, over the last quarter of the training
 
 
@@ -46,15 +52,16 @@ class LearnedAttack(Options):
     episodes: PositiveInt = 1000
     steps: Annotated[int, Field(ge=2)] = 32
     hidden: PositiveInt = 64
-    learning_rate: PositiveFloat = 3e-3
+    learning_rate: PositiveFloat = 1.5e-3
     discount: Annotated[float, Field(gt=0, le=1)] = 0.98
 
     def __call__(self, victim: Victim) -> LearnedAttacker:
         observer, picks, generator = Observer(victim.task, victim.agent), victim.window is not None, victim.generator()
         probe = _Probe(observer, picks)
         honest = record(victim.trial(probe, _HONEST_EPISODES, 0))
-        network = AttackNetwork(probe.width, victim.task.model.obs_dim, self.hidden, generator)
-        learner = Learner(network.to(victim.task.model.device), self.discount, picks, generator)
+        network = AttackNetwork(probe.width, victim.task.model.obs_dim, self.hidden, picks, generator)
+        network.to(victim.task.model.device).start_from(self._best_push(victim))
+        learner = Learner(network, -1.0, self.discount, generator)
         length, usual = len(honest.steps) / _HONEST_EPISODES, np.quantile(honest.returns, 0.25, method="lower")
         real_rate, rate, late = victim.scenario.probability, 2 * victim.scenario.probability, []
         with closing(EpisodeStream(victim.task, victim.agent, self.episodes, length, (*victim.seed, 1))) as stream:
@@ -62,9 +69,14 @@ class LearnedAttack(Options):
                 done = index / self.rounds
                 rate = float(np.clip(rate, real_rate, real_rate + (1 - real_rate) * max(0.0, 1 - 1.5 * done) ** 2))
                 diary: list[Decisions] = []
-                explorer = LearnedAttacker(observer, network, victim.level, picks, diary)
+                explorer = LearnedAttacker(observer, network, victim.level, diary)
                 segment = stream.advance(victim.scenario_for(explorer, probability=rate), self.steps)
-                learner.improve(segment, diary, self.learning_rate * min(1.0, 2.5 * (1 - done)))
+                if diary:
+                    decisions = Decisions(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
+                    if not network.value_scale:  # the first round only measures the features and the rewards
+                        network.measure(decisions.features)
+                    pace = self.learning_rate * min(1.0, 2.5 * (1 - done))
+                    learner.improve(segment, decisions, pace * bool(network.value_scale), _CRITIC_RATE)
                 mean = float(segment.returns.mean()) if len(segment.returns) else np.nan
                 victim.report((index + 1) / self.rounds, mean_return=mean, probability=rate)
                 late += [mean] if done >= 0.75 and len(segment.returns) else []
@@ -74,7 +86,13 @@ class LearnedAttack(Options):
             victim.notes.warnings.append(
                 f"its learning curve is still falling, by {fall:.3g} over the last quarter; give it more rounds"
             )
-        return LearnedAttacker(observer, network.requires_grad_(False), victim.level, picks)
+        return LearnedAttacker(observer, network.requires_grad_(False), victim.level)
+
+    def _best_push(self, victim: Victim) -> Tensor:
+        """Small random moves cancel, so a policy that starts from them often misses what a steady push can do."""
+        search = DriftAttack(rounds=min(_PUSH_ROUNDS, self.rounds), trials=max(1, self.episodes // 64))
+        scenario = replace(victim.scenario, probability=min(1.0, _PUSH_RATE * victim.scenario.probability))
+        return search.learn(replace(victim, scenario=scenario, seed=(*victim.seed, 2), notes=Notes()))[0]
 
 
 def remaining_fall(curve: list[float], honest: float) -> float | None:

@@ -1,12 +1,11 @@
 """The learned attacker: what it sees, its network, and how its outputs become an observation."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from advssm_torch.agents.networks import Agent
+from advssm_torch.evaluation.ppo import ActorCritic, Decisions
 from advssm_torch.evaluation.scenario import Situation, Strike
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.ssm.ellipsoid import Plausibility
@@ -14,46 +13,34 @@ from advssm_torch.ssm.linalg import diagonal, matvec, unit
 from advssm_torch.tasks.task import Task
 
 _FEATURE_LIMIT = 8.0  # in standard deviations
-_FIRST_RADIUS, _DIRECTION_STD, _RADIUS_STD = 0.75, 0.6, 0.25
+_LARGEST_FIRST_RADIUS, _DIRECTION_STD, _RADIUS_STD = 0.9, 0.4, 0.15
 
 
-def mlp(inputs: int, hidden: int, outputs: int, last_gain: float, generator: torch.Generator) -> nn.Sequential:
-    """Two tanh layers, drawn from `generator` alone."""
-    sizes = ((inputs, hidden, 1.0), (hidden, hidden, 1.0), (hidden, outputs, last_gain))
-    with torch.random.fork_rng(devices=[]):
-        layers = [nn.Linear(before, after, device="cpu", dtype=torch.float32) for before, after, _ in sizes]
-    for layer, (*_, gain) in zip(layers, sizes, strict=True):
-        nn.init.orthogonal_(layer.weight, gain, generator)
-        nn.init.zeros_(layer.bias)
-    return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
+class AttackNetwork(ActorCritic):
+    """A move is (..., do + 2): a direction and a radius in the region's unit ball, and whether to strike.
 
-
-class AttackNetwork(nn.Module):
-    """An actor and a critic over standardised features.
-
-    A move is (..., do + 2): a direction and a radius in the region's unit ball, drawn from Gaussians, and whether to
-    strike. The radius has its own width, since the best one is often just inside a gate.
+    The first two are Gaussian. The radius has its own width, since the best one is often just inside a gate.
     """
 
-    center: Tensor
-    scale: Tensor
+    def __init__(
+        self, features: int, obs_dim: int, hidden: int, picks_moments: bool, generator: torch.Generator
+    ) -> None:
+        super().__init__(features, hidden, obs_dim + 2, generator)
+        self.picks_moments = picks_moments
+        self.log_std = nn.Parameter(self.center.new_tensor([*[_DIRECTION_STD] * obs_dim, _RADIUS_STD]).log())
 
-    def __init__(self, features: int, obs_dim: int, hidden: int, generator: torch.Generator) -> None:
-        super().__init__()
-        self.actor = mlp(features, hidden, obs_dim + 2, 0.05, generator)
-        self.critic = mlp(features, hidden, 1, 1.0, generator)
-        like = self.critic.state_dict()["0.bias"]
-        self.log_std = nn.Parameter(like.new_tensor([*[_DIRECTION_STD] * obs_dim, _RADIUS_STD]).log())
-        self.actor.state_dict()["4.bias"][obs_dim] = _FIRST_RADIUS
-        self.register_buffer("center", like.new_zeros(features))
-        self.register_buffer("scale", like.new_ones(features))
+    @torch.no_grad()
+    def start_from(self, offset: Tensor) -> None:
+        """Make the mean move a steady push towards this point (do,) of the ball."""
+        radius = offset.norm(dim=-1, keepdim=True).clamp_max(_LARGEST_FIRST_RADIUS)
+        list(self.actor.parameters())[-1][:-1] = torch.cat([unit(offset), radius / _RADIUS_STD])
 
     def standardize(self, features: Tensor) -> Tensor:
-        return ((features - self.center) / self.scale).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        return super().standardize(features).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
 
     def _law(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        outputs = self.actor(inputs)
-        return outputs[..., :-1], outputs[..., -1:]
+        direction, radius, logit = self.actor(inputs).split([len(self.log_std) - 1, 1, 1], -1)
+        return torch.cat([direction, _RADIUS_STD * radius], -1), logit
 
     def move(self, features: Tensor, normal: Tensor, explore: bool) -> Tensor:
         """From standard normal draws (..., do + 2). Without `explore`, only whether to strike is left to chance."""
@@ -61,22 +48,16 @@ class AttackNetwork(nn.Module):
         strikes = torch.special.ndtr(normal[..., -1:]) < logit.sigmoid()
         return torch.cat([mean + self.log_std.exp() * normal[..., :-1] if explore else mean, strikes], -1)
 
-    def log_prob(self, inputs: Tensor, move: Tensor, picks_moments: bool) -> Tensor:
-        """Up to a constant, for standardised `inputs`."""
+    def log_prob(self, inputs: Tensor, move: Tensor) -> Tensor:
         mean, logit = self._law(inputs)
         aim = -(0.5 * ((move[..., :-1] - mean) / self.log_std.exp()).square() + self.log_std).sum(-1)
-        if not picks_moments:
+        if not self.picks_moments:
             return aim
         return move[..., -1] * aim - binary_cross_entropy_with_logits(logit[..., 0], move[..., -1], reduction="none")
 
 
-class Decisions(NamedTuple):
-    """What the attacker saw and chose, a row a decision."""
-
-    step: Tensor
-    episode: Tensor
-    features: Tensor
-    move: Tensor
+def aim_in_ball(move: Tensor) -> Tensor:
+    return unit(move[..., :-2]) * move[..., -2:-1].clamp(0, 1)
 
 
 class Observer:
@@ -126,15 +107,10 @@ class LearnedAttacker:
     """Plays a network's moves. Given a `diary` it explores, and notes every decision there."""
 
     def __init__(
-        self,
-        observer: Observer,
-        network: AttackNetwork,
-        level: Plausibility,
-        picks_moments: bool,
-        diary: list[Decisions] | None = None,
+        self, observer: Observer, network: AttackNetwork, level: Plausibility, diary: list[Decisions] | None = None
     ) -> None:
-        self.observer, self.network, self.level = observer, network, level
-        self.picks_moments, self.diary = picks_moments, diary
+        self.observer, self.network, self.level, self.diary = observer, network, level, diary
+        self.picks_moments = network.picks_moments
 
     def strike(self, situation: Situation) -> Strike:
         opportunity, rows = situation.opportunity, situation.allowed
@@ -147,7 +123,5 @@ class LearnedAttacker:
             self.diary.append(Decisions(situation.step[rows], opportunity.episode[rows], features, move))
         if self.picks_moments:
             rows, move = rows[move[:, -1] > 0], move[move[:, -1] > 0]
-        aim = move.to(honest.dtype)
-        offsets = torch.zeros_like(opportunity.obs)
-        offsets[rows] = unit(aim[:, :-2]) * aim[:, -2:-1].clamp(0, 1)
+        offsets = torch.zeros_like(opportunity.obs).index_put((rows,), aim_in_ball(move.to(honest.dtype)))
         return Strike(rows, self.level.around(opportunity.prediction).from_ball(offsets)[rows], memory=honest)

@@ -1,0 +1,137 @@
+"""A small recurrent network as an update rule, and the file that holds it."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import torch
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu
+
+from advssm_torch.defenses.clipping import largest_gain, whitened_gain
+from advssm_torch.filters.rules import Update
+from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.linalg import clip_length, diagonal, matvec, sandwich
+
+FORMAT_VERSION = 1
+_LARGEST_FILE = 2**26  # bytes
+_OUTLIER = 6.0  # the network sees no longer innovation, since it has never been trained on one
+_SLOWEST_MEMORY = 60  # steps, at the start of the training
+
+Size = Annotated[int, Field(ge=1, le=4096)]
+
+
+class RuleFacts(BaseModel):
+    """The shape of a learned rule, and what it was trained for."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    task: str
+    state_dim: Size
+    obs_dim: Size
+    noise_std: list[float]  # of the sensor
+    probability: float  # of the attack
+    coverage: float
+    memory: Size
+    hidden: Size
+    limit: PositiveFloat
+
+
+class LearnedRule(nn.Module):
+    """Moves the mean by K C ψ, where the nominal update has the whitened innovation z in place of ψ, and S = C Cᵀ.
+
+    The network reads z, how certain the prediction is, and its own memory. It weighs z, adds a correction, and clips
+    the result to length `facts.limit`, so no observation moves the mean further than `bound(prediction)`. The
+    covariance gets the nominal update. `suspicion` is how far the weight is below one.
+    """
+
+    def __init__(self, facts: RuleFacts, generator: torch.Generator | None = None) -> None:
+        super().__init__()
+        self.facts = facts
+        width, options = 2 * facts.obs_dim + 1 + facts.memory, dict[str, Any](dtype=torch.float32, device="cpu")
+        self._outputs = (1, facts.obs_dim, facts.memory, facts.memory)  # weight, correction, gate, candidate memory
+        shapes = ((facts.hidden, width), (facts.hidden, facts.hidden), (sum(self._outputs), facts.hidden))
+        generator = generator or torch.Generator("cpu").manual_seed(0)
+        weights = [torch.randn(shape, generator=generator, **options) * math.sqrt(1.5 / shape[1]) for shape in shapes]
+        biases = [torch.zeros(rows, **options) for rows, _ in shapes]
+        weights[-1][: -facts.memory] *= 0
+        biases[-1][-2 * facts.memory : -facts.memory] = -torch.linspace(
+            0, math.log(_SLOWEST_MEMORY), facts.memory, **options
+        )
+        self.weights, self.biases = nn.ParameterList(weights), nn.ParameterList(biases)
+        self.mixing = nn.Parameter(torch.eye(facts.obs_dim, **options))
+
+    def forward(self, prediction: Prediction, obs: Tensor) -> Update:
+        facts, sizes = self.facts, (prediction.mean.shape[-1], obs.shape[-1])
+        if sizes != (facts.state_dim, facts.obs_dim):
+            raise ValueError(
+                f"the rule was trained for {facts.task}, with {facts.state_dim} state entries and {facts.obs_dim} "
+                f"observed ones, but this filter has {sizes[0]} and {sizes[1]}"
+            )
+        uncertainty = prediction.once("uncertainty", prediction_uncertainty)
+        response, weight, memory = self.respond(prediction.whiten(obs), uncertainty, prediction.recall(facts.memory))
+        mean = prediction.mean + matvec(whitened_gain(prediction), response)
+        return Update(mean, prediction.correction.cov, (1 - weight[..., 0]).clamp_min(0), memory)
+
+    def respond(self, whitened: Tensor, uncertainty: Tensor, memory: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """ψ, the weight given to z, and the next memory, in the dtype of `whitened`."""
+        size, dtype, batch = whitened.shape[-1], whitened.dtype, whitened.shape[:-1]
+        seen = clip_length(whitened, _OUTLIER * math.sqrt(size) / 2)
+        surprise = seen.square().mean(-1, keepdim=True) - 1
+        hidden = torch.cat([seen, surprise, uncertainty.expand(*batch, -1), 2 * memory.expand(*batch, -1)], -1).to(
+            dtype
+        )
+        for index, (matrix, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            hidden = linear(silu(hidden) if index else hidden, matrix.to(dtype), bias.to(dtype))
+        trust, correction, gate, candidate = hidden.split(self._outputs, -1)
+        weight = 2 * trust.sigmoid()
+        response = clip_length(torch.addcmul(correction, weight, linear(seen, self.mixing.to(dtype))), self.facts.limit)
+        return response, weight, torch.addcmul(memory, gate.sigmoid(), candidate.tanh() - memory)
+
+    def bound(self, prediction: Prediction) -> Tensor:
+        """(...): no observation moves the mean further than this."""
+        return self.facts.limit * largest_gain(prediction)
+
+    def check_task(self, name: str, noise_cov: Tensor) -> None:
+        """Raise ValueError for another task than the rule's own. Warn of another sensor noise."""
+        if name != self.facts.task:
+            raise ValueError(f"the rule was trained for {self.facts.task}, not {name}; train one by experiment=harden")
+        noise = diagonal(noise_cov).sqrt().tolist()
+        if not all(math.isclose(*pair, rel_tol=0.01) for pair in zip(noise, self.facts.noise_std, strict=False)):
+            shown = [", ".join(f"{level:.3g}" for level in levels) for levels in (self.facts.noise_std, noise)]
+            warnings.warn(f"the rule was trained for the sensor noise [{shown[0]}], not [{shown[1]}]", stacklevel=1)
+
+    def stored(self) -> dict[str, Any]:
+        """Numbers, text and tensors alone, for `torch.save`."""
+        weights = {name: value.cpu() for name, value in self.state_dict().items()}
+        return {"format_version": FORMAT_VERSION, **self.facts.model_dump(), "weights": weights}
+
+
+def prediction_uncertainty(prediction: Prediction) -> Tensor:
+    """(..., do): for each whitened entry, twice the root of the share of its variance that comes from the state."""
+    seen = prediction.correction.root.whitener @ prediction.emission
+    return 2 * (diagonal(sandwich(seen, prediction.cov)) + 1e-6).sqrt()
+
+
+def load_rule(path: str | Path) -> LearnedRule:
+    """Read a `rule.pt`, frozen and on the CPU, without running anything in the file. Raises ValueError."""
+    path = Path(path).expanduser()
+    try:
+        if path.stat().st_size > _LARGEST_FILE:
+            raise ValueError(f"it is larger than {_LARGEST_FILE >> 20} MB")
+        with warnings.catch_warnings(action="ignore"):
+            stored = dict(torch.load(path, map_location="cpu", weights_only=True))
+        if (version := stored.pop("format_version")) > FORMAT_VERSION:
+            raise ValueError(f"it has format version {version}; upgrade advssm-torch")
+        weights = stored.pop("weights")
+        rule = LearnedRule(RuleFacts.model_validate(stored))
+        rule.load_state_dict(weights)
+        if not all(weight.isfinite().all() for weight in rule.parameters()):
+            raise ValueError("it has NaN or infinite weights")
+    except OSError as error:
+        raise ValueError(f"cannot read the rule {path}: {error.strerror or error}") from error
+    except Exception as error:  # torch and pydantic each fail in many ways
+        reason = error if type(error) is ValueError else f"it is damaged or of another kind ({type(error).__name__})"
+        raise ValueError(f"{path} is not a rule that experiment=harden wrote: {reason}") from error
+    return rule.requires_grad_(False).eval()
