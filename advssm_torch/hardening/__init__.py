@@ -1,0 +1,1 @@
+"""Training of an update rule, and of the agent behind it, against attackers."""

@@ -1,0 +1,99 @@
+"""The filter's error as a linear system along recorded episodes, which is all that the rule's training simulates.
+
+With the actions held as data, the error e = estimate − truth obeys e⁻ = A e + d, z = N n − H e⁻ and e = e⁻ + G ψ, for
+standard normal n. The covariance gets the nominal update whatever ψ is, so none of the matrices depends on the rule.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from advssm_torch.agents.networks import Agent, DiscreteAgent
+from advssm_torch.defenses.clipping import whitened_gain
+from advssm_torch.defenses.learned import prediction_uncertainty
+from advssm_torch.evaluation.loop import Step
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.linalg import matvec, root
+from advssm_torch.tasks.task import Task
+
+_PROBED_STATES, _PROBES, _PROBE_SIZE = 1000, 32, 1.5
+_EVERY_DIRECTION = 0.03  # the share of the loss that falls on all errors alike, so that none can grow unchecked
+
+
+class ErrorSystem(NamedTuple):
+    """A row for each step, with the episodes one after another, in float32."""
+
+    continues: Tensor  # (N, 1): 0 at an episode's first step
+    transition: Tensor  # A
+    disturbance: Tensor  # d: what the model missed of the plant's step, and at a first step the prior's error
+    sensing: Tensor  # H: the whitened emission
+    noise: Tensor  # N: the whitened root of the sensor's covariance
+    gain: Tensor  # G = K C
+    uncertainty: Tensor  # as the rule sees it
+
+    def select(self, rows: Tensor) -> "ErrorSystem":
+        return ErrorSystem(*(part[rows] for part in self))
+
+
+class Recording(NamedTuple):
+    system: ErrorSystem
+    states: Tensor  # (N, ds), the true ones
+    cov: Tensor  # (ds, ds), the filter's mean covariance
+
+
+@torch.no_grad()
+def record_errors(task: Task, steps: Iterable[Step]) -> Recording:
+    """From whole episodes that all began at the same time."""
+    rows, episodes, before = [], [], None
+    for step in steps:
+        assert step.reception is not None
+        inputs, prediction, _, _, update = step.reception
+        state, whitener = prediction.mean.new_tensor(step.state), prediction.correction.root.whitener
+        if before is None:
+            expected, transition = prediction.mean, torch.zeros_like(update.cov)
+        else:
+            expected, transition, _ = task.model.linearize_transition(before, inputs, None)
+        system = ErrorSystem(
+            torch.full_like(state[:, :1], before is not None),
+            transition.expand_as(update.cov),
+            task.model.state_difference(expected, state),
+            whitener @ prediction.emission,
+            whitener @ root(prediction.noise_cov).factor,
+            whitened_gain(prediction),
+            prediction_uncertainty(prediction),
+        )
+        rows.append((*system, state, update.cov))
+        episodes.append(step.episode)
+        alive = torch.as_tensor(step.transition.alive, device=state.device)
+        before = Belief(state[alive], update.cov[alive])
+    order = torch.as_tensor(np.concatenate(episodes).argsort(kind="stable"), device=state.device)
+    *parts, states, covs = (torch.cat(each)[order] for each in zip(*rows, strict=True))
+    return Recording(ErrorSystem(*(part.float() for part in parts)), states, covs.mean(0))
+
+
+@torch.no_grad()
+def error_weights(agent: Agent, recording: Recording, generator: torch.Generator) -> Tensor:
+    """F (ds, ds), such that ‖F e‖² says how much an error e changes the agent's actions, and is near 1 when honest.
+
+    The slope of the action is regressed from small random errors, so the agent need have no gradient.
+    """
+    spread, size = root(recording.cov), len(recording.cov)
+    chosen = torch.randint(len(recording.states), (_PROBED_STATES,), generator=generator, device="cpu")
+    normal = torch.randn(_PROBES, _PROBED_STATES, size, generator=generator, dtype=spread.factor.dtype, device="cpu")
+    states, normal = recording.states[chosen.to(recording.cov.device)], normal.to(recording.cov.device)
+    nudges = _PROBE_SIZE * matvec(spread.factor, normal)
+    actions = agent.act(torch.stack([states + nudges, states - nudges]))
+    if isinstance(agent, DiscreteAgent):
+        actions = one_hot(actions, agent.choices).to(normal.dtype)
+    # Two independent halves, whose product has no bias from the regression's noise.
+    first, second = torch.einsum(
+        "hksa,hksi->hsai", *(x.unflatten(0, (2, -1)) for x in (actions[0] - actions[1], normal))
+    )
+    product = torch.einsum("sai,saj->ij", first, second)
+    values, vectors = torch.linalg.eigh(product + product.mT)
+    shares = values.clamp_min(0) / values.clamp_min(0).sum().clamp_min(1e-30) + _EVERY_DIRECTION / size
+    return (shares.sqrt()[:, None] * vectors.mT @ spread.whitener).float()
