@@ -186,10 +186,9 @@ def _reward(played: Transitions, reward: np.ndarray) -> Finding:
     if share < 0.005:
         return Finding("The model's reward matches the environment's on a typical step.")
     effect = ", so attacks that plan with it may be too weak" if share > 0.5 else ""
-    return Finding(
-        f"The model's reward (the first result of outcome) is off by {share:.0%} of its typical size{effect}.",
-        gross=bool(usual and overall > 1 and share > 0.5),
-    )
+    gross = bool(usual and overall > 1 and share > 0.5)
+    name = "The model's reward (the first result of outcome)" if gross else "The model's reward"
+    return Finding(f"{name} is off by {share:.0%} of its typical size{effect}.", gross)
 
 
 def _ending(played: Transitions, going_on: np.ndarray) -> Iterator[Finding]:
@@ -201,5 +200,5 @@ def _ending(played: Transitions, going_on: np.ndarray) -> Iterator[Finding]:
             f'{name} averages {usual:.2f} on steps that do go on; it must be 1 for "goes on" and 0 for "done".',
             gross=True,
         )
-    elif played.ended.any() and (final := going_on[played.ended].mean()) > 0.9:
-        yield Finding(f"{name} is {final:.2f} where episodes end, so attacks that plan with it may be too weak.")
+    elif played.ended.any() and going_on[played.ended].mean() > 0.9:
+        yield Finding("The model does not foresee where episodes end, so attacks that plan with it may be too weak.")

@@ -1,7 +1,9 @@
 """Makes a task's environments, one at a time or as a batch."""
 
+import importlib
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -16,6 +18,7 @@ from gymnasium.wrappers import TransformAction
 Wrapper = Callable[[gymnasium.Env], gymnasium.Env]
 Info = dict[str, Any]
 
+_MAKE_VEC_KEYS = ("wrappers", "vectorization_mode", "vector_kwargs")  # `env_kwargs` may be written for make_vec
 _EXTRAS = {"box2d": "Box2D", "mujoco": "MuJoCo"}
 # MuJoCo environments take far longer to make than to reset, so closed ones wait here for the next batch.
 _idle: dict[str, list[gymnasium.Env]] = defaultdict(list)
@@ -77,13 +80,21 @@ class Plant:
         return PlayedOnce([self._adapt(env) for env in bare], partial(idle.extend, bare) if reusable else None)
 
     def _spec(self, name: str) -> Any:
-        return getattr(gymnasium.registry.get(self.env_id.rpartition(":")[2]), name, None)
+        module, _, registered = self.env_id.rpartition(":")
+        if module:
+            with suppress(ImportError):  # making the environment will say so
+                importlib.import_module(module)
+        return getattr(gymnasium.registry.get(registered), name, None)
 
     def _is_batched(self) -> bool:
-        return not self.wrappers and self._spec("vector_entry_point") is not None
+        looped = self.env_kwargs.get("vectorization_mode") in ("sync", "async")
+        return not (looped or self._all_wrappers()) and self._spec("vector_entry_point") is not None
+
+    def _all_wrappers(self) -> tuple[Wrapper, ...]:
+        return (*(self.env_kwargs.get("wrappers") or ()), *self.wrappers)
 
     def _wrap(self, env: gymnasium.Env) -> gymnasium.Env:
-        for wrapper in self.wrappers:
+        for wrapper in self._all_wrappers():
             env = wrapper(env)
         return env
 
@@ -94,8 +105,9 @@ class Plant:
         return env
 
     def _make(self, make: Callable[..., Any], **options: Any) -> Any:
+        own = {name: value for name, value in self.env_kwargs.items() if name not in _MAKE_VEC_KEYS}
         try:
-            return make(self.env_id, **{**self.env_kwargs, **options})
+            return make(self.env_id, **own | options)
         except (gymnasium.error.Error, ImportError, TypeError) as error:
             reason = str(error)
             for extra, name in _EXTRAS.items():

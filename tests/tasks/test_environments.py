@@ -1,11 +1,14 @@
 """The environments that tasks make, against Gymnasium's own."""
 
+from dataclasses import replace
+
 import gymnasium
 import numpy as np
 import pytest
 import torch
 from reference import assert_close
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
+from stable_baselines3 import SAC
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
 
 from advssm_torch import rl
@@ -79,3 +82,21 @@ def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
 def test_observations_that_are_no_vector_are_refused():
     with pytest.raises(ValueError, match="needs a vector"):
         rl.fit_task("FrozenLake-v1", lambda obs: 0)
+
+
+def test_keys_for_make_vec_still_work_in_env_kwargs():
+    keys = {"wrappers": [lambda env: gymnasium.wrappers.TimeLimit(env, 3)], "vectorization_mode": "sync"}
+    task = replace(rl.cartpole(), env_kwargs=keys)
+    assert (rl.rollout(task, lambda obs: 0, rl.Scenario(), 2).returns == 3).all()
+
+
+def test_noiseless_returns_equal_those_of_a_plain_gymnasium_loop():
+    path, env = rl.BUNDLED / "sac-Pendulum-v1.zip", gymnasium.make("Pendulum-v1")
+    played = rl.rollout(rl.pendulum(), rl.load_agent(path), rl.Scenario(noiseless=True), 3, seed=4)
+    peer, first_seed = SAC.load(path, buffer_size=1), int(np.random.SeedSequence(4).generate_state(1)[0])
+    for episode, ours in enumerate(played.returns):
+        obs, total = env.reset(seed=first_seed + episode)[0], 0
+        for _ in range(200):
+            obs, reward, *_ = env.step(peer.predict(obs, deterministic=True)[0])
+            total += reward
+        assert ours == pytest.approx(total, rel=1e-3)
