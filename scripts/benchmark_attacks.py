@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from benchmark_layers import Case, median_seconds
+from benchmark_cases import Case
+from benchmark_layers import median_seconds
 from scipy.optimize import minimize
 from scipy.stats import chi2
 
@@ -17,7 +18,7 @@ from advssm_torch import rl
 
 def state_attack(sampled: int = 20) -> None:
     """The baseline smooths again for each step, by our own smoother, applies Lemma 3 as printed, and calls SLSQP."""
-    problem = Case(1, 10_000).problem()
+    problem = Case("smooth", 1, 10_000).problem()
     model, obs = adv.LinearGaussianSSM(**problem.matrices), problem.obs[0]
     emission, precision = problem.matrices["emission"], np.linalg.inv(problem.matrices["obs_cov"])
 
@@ -52,7 +53,7 @@ def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
         steps = sum(len(rl.rollout(task, agent, scenario, episodes, seed).steps) for seed in seeds)
         return steps / (time.perf_counter() - began)
 
-    single, batched = rate(1, range(10)), rate(250, range(2))
+    single, batched = rate(1, range(3)), rate(250, range(1))
     marks: list[float] = []
 
     def mark(*_: Any) -> None:
@@ -91,7 +92,7 @@ def latency(agent: Any) -> None:
     for name, rule in rules.items():
         layer = adv.ExtendedKalmanFilter(task.model, rule)
         with torch.no_grad():
-            seconds = min(median_seconds(partial(layer.step, layer.prior(), obs, action)) for _ in range(5))
+            seconds = min(median_seconds(partial(layer.step, layer.prior(), obs, action), 0.2) for _ in range(3))
         print(f"one step of one episode, {name}: {1000 * seconds:.2f} ms")
 
 

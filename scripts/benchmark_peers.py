@@ -1,25 +1,15 @@
-"""The benchmark's work, written once for each library. Each function returns the call that is timed, or None.
+"""The benchmark's linear smoothers and gradients, written once for each library.
 
-Peers put the prior on the first observed state, so they get ours moved one step ahead. Everything is in float64.
+Peers put the prior on the first observed state, so they get ours moved one step ahead.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from benchmark_cases import Problem, Work
 
-Work = Callable[[], dict[str, Any]] | None
 LEARNED = ("transition", "emission", "process_cov", "obs_cov")
-
-
-class Problem(NamedTuple):
-    matrices: dict[str, np.ndarray]  # the transition may have a leading axis, one for each series
-    obs: np.ndarray  # (series, steps, do)
-    gradient: bool
-
-    @property
-    def shared(self) -> bool:
-        return self.matrices["transition"].ndim == 2
 
 
 def _first_prior(matrices: dict[str, Any]) -> tuple[Any, Any]:
@@ -123,6 +113,8 @@ def torch_kf(problem: Problem) -> Work:
     import torch
     from torch_kf import GaussianState, KalmanFilter
 
+    if problem.too_long_for_python:
+        return None
     matrices = {
         k: torch.tensor(v, requires_grad=problem.gradient and k in LEARNED) for k, v in problem.matrices.items()
     }
@@ -160,9 +152,64 @@ def simdkalman(problem: Problem) -> Work:
         states = model.compute(problem.obs, 0, mean[..., None], cov, observations=False).smoothed.states
         return {"mean": states.mean, "cov": states.cov}
 
-    return None if problem.gradient or not problem.shared else smooth
+    return None if problem.gradient or problem.too_long_for_python or not problem.shared else smooth
+
+
+def filterpy_model(given: dict[str, np.ndarray]) -> Any:
+    from filterpy.kalman import KalmanFilter
+
+    model = KalmanFilter(*given["emission"].T.shape)
+    model.F, model.H, model.Q, model.R = (given[name] for name in LEARNED)
+    model.x, model.P = given["init_mean"], given["init_cov"]
+    return model
+
+
+def filterpy(problem: Problem) -> Work:
+    """Timed on one short series, without the log-likelihood."""
+
+    def smooth() -> dict[str, Any]:
+        model = filterpy_model(problem.matrices)
+        mean, cov, *_ = model.rts_smoother(*model.batch_filter(problem.obs[0])[:2])
+        return {"mean": mean, "cov": cov}
+
+    return None if problem.gradient or problem.too_long_for_python or len(problem.obs) > 1 else smooth
+
+
+def cuthbert(problem: Problem) -> Work:
+    """Jitted and vmapped, in its sequential square-root form. It is timed as a smoother only."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    from cuthbert import filter as run_filter
+    from cuthbert import smoother as run_smoother
+    from cuthbert.gaussian import kalman
+
+    if problem.gradient:
+        return None
+    matrices, obs = jax.tree.map(jax.numpy.asarray, (problem.matrices, problem.obs))
+
+    def smooth_one(given: dict[str, Any], series: Any) -> dict[str, Any]:
+        process, sensor, prior = (
+            jax.numpy.linalg.cholesky(given[f"{name}_cov"]) for name in ("process", "obs", "init")
+        )
+
+        def dynamics(_: Any) -> Any:
+            return given["transition"], 0 * given["init_mean"], process
+
+        def observation(reading: Any) -> Any:
+            return given["emission"], jax.numpy.zeros_like(reading), sensor, reading
+
+        forward = kalman.build_filter(given["init_mean"], prior, dynamics, observation)
+        filtered = run_filter(forward, series, forward.init_prepare())
+        smoothed = run_smoother(kalman.build_smoother(dynamics), filtered)
+        cov = smoothed.chol_cov[1:] @ smoothed.chol_cov[1:].mT
+        return {"mean": smoothed.mean[1:], "cov": cov, "log_likelihood": filtered.log_normalizing_constant[-1]}
+
+    smooth = jax.jit(jax.vmap(smooth_one, (dict.fromkeys(matrices) | {"transition": None if problem.shared else 0}, 0)))
+    return lambda: jax.block_until_ready(smooth(matrices, obs))
 
 
 LIBRARIES: dict[str, Callable[[Problem], Work]] = {
-    each.__name__: each for each in (advssm, dynamax, dynamax_plain, statsmodels, torch_kf, simdkalman)
+    each.__name__: each
+    for each in (advssm, dynamax, dynamax_plain, statsmodels, torch_kf, simdkalman, filterpy, cuthbert)
 }
