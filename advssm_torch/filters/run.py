@@ -13,6 +13,7 @@ from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.sequential import Filtered, filter_stepwise, start
 from advssm_torch.filters.series import Series, check_overflow
 from advssm_torch.filters.sweeps import filter_by_sweeps
+from advssm_torch.filters.traced import filter_traced
 from advssm_torch.ssm.angles import SURPRISE_OF_A_TURN, looks_like_a_turn
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.linalg import diagonal
@@ -43,8 +44,10 @@ def smooth_exactly(
 def filter_linearizing(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
     """The same, without the shortcuts for a linear model."""
     model.check_functions(start(model, series).mean, None if series.actions is None else series.actions[..., 0, :])
-    swept = filter_by_sweeps(model, series) if isinstance(model, NonlinearSSM) and rule is kalman_update else None
-    filtered = swept or filter_stepwise(model, rule, series)
+    compiled = None
+    if isinstance(model, NonlinearSSM) and rule is kalman_update:
+        compiled = filter_traced(model, series) or filter_by_sweeps(model, series)
+    filtered = compiled or filter_stepwise(model, rule, series)
     check_overflow(filtered.log_likelihood)
     if may_hide_angles(model) and filtered.surprise > SURPRISE_OF_A_TURN:
         with torch.no_grad():

@@ -1,8 +1,9 @@
-"""The kernel of `filters/sweeps.py`: a linear filter along given linearisations. `Table`s are by step and series."""
+"""The kernels of the extended filter, for `filters/traced.py` and `filters/sweeps.py`."""
 
 import math
 
 from advssm_torch.kernels.matrix import Matrix, Table, every
+from advssm_torch.kernels.programs import linearize
 from advssm_torch.kernels.steps import (
     EPS,
     correct,
@@ -17,6 +18,41 @@ from advssm_torch.kernels.steps import (
 )
 from advssm_torch.kernels.symbols import Value, Variable, function, least, loop, when
 from advssm_torch.kernels.tolerances import SETTLED
+from advssm_torch.kernels.tracing import Program
+
+
+def filter_traced(
+    discount: Value,
+    constants: Table,
+    init_mean: Matrix,
+    init_cov: Matrix,
+    process_cov: Table,
+    obs_cov: Table,
+    obs: Table,
+    actions: Table | None,
+    means: Table,
+    covs: Table,
+    *,
+    dynamics: Program,
+    observation: Program,
+    angles: tuple[int, ...],
+) -> tuple[Value, Value]:
+    """Fills `means` and `covs` for one series. Returns its log-likelihood and its largest surprise."""
+    mean, cov, log_likelihood, surprise = init_mean.copy(), init_cov.copy(), Variable(0.0), Variable(0.0)
+    for t in loop(obs.lengths[0]):
+        action = None if actions is None else actions[t]
+        predicted, transition = linearize(dynamics, constants, mean, action)
+        expected, emission = linearize(observation, constants, predicted, action)
+        spread = sandwich(transition, cov).map(lambda row: row / discount) + process_cov[t]
+        _, whitener, gain, updated = correct(spread, *observed_part(emission, obs_cov[t], obs[t]))
+        decline_if_redundant(whitener, obs[t])
+        innovation = without_nan(_wrap(obs[t] - expected, angles), obs[t])
+        mean.assign(predicted + gain @ innovation)
+        cov.assign(updated)
+        means[t], covs[t], distance_sq = mean, cov, length_sq(whitener @ innovation)
+        log_likelihood.value += log_density_peak(whitener) - distance_sq * 0.5
+        surprise.value = function("maxnum", surprise.value, distance_sq)
+    return log_likelihood.value, surprise.value
 
 
 def sweep(
@@ -39,7 +75,8 @@ def sweep(
 ) -> Value:
     """Returns how many steps are settled in all series: those that were linearised at the belief that precedes them.
 
-    `means` and `covs` hold the known belief before the first step, and then a guess for each step, which is replaced.
+    `Table`s are by step and series. `means` and `covs` hold the known belief before the first step, and then a guess
+    for each step, which is replaced.
     """
     length, count = obs.lengths
     settled = Variable(length)

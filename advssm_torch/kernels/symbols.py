@@ -100,10 +100,16 @@ def _alike(*operands: Operand) -> list[Any]:
 
 
 def function(name: str, *operands: Operand) -> Value:
-    """One of LLVM's functions of floats: sqrt, log, fabs, rint, maxnum, or fmuladd (a · b + c)."""
-    codes, builder = _alike(*(Value(as_float(operand)) for operand in operands)), recording.get()
+    """One of LLVM's functions of floats, such as sqrt, log, maxnum, or fmuladd (a · b + c)."""
+    codes = _alike(*(Value(as_float(operand)) for operand in operands))
+    width = f"v{codes[0].type.count}" if isinstance(codes[0].type, ir.VectorType) else ""
+    return library_function(f"llvm.{name}.{width}f64", *map(Value, codes))
+
+
+def library_function(name: str, *operands: Value) -> Value:
+    """Call a function by its name, such as one of the C library's."""
+    codes, builder = [operand.code for operand in operands], recording.get()
     kind = codes[0].type
-    name = f"llvm.{name}.{f'v{kind.count}' if isinstance(kind, ir.VectorType) else ''}f64"
     if name not in builder.module.globals:
         ir.Function(builder.module, ir.FunctionType(kind, [kind] * len(codes)), name)
     return Value(builder.call(builder.module.globals[name], codes))

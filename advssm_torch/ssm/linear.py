@@ -52,11 +52,6 @@ class LinearGaussianSSM(StateSpaceModel):
             }
         )
 
-    def series(self, name: str, dtype: torch.dtype) -> Tensor:
-        """The named matrix as (..., T, m, n), or as (..., 1, m, n) if it is constant."""
-        value = self.matrix(name, dtype)
-        return value if name in self.time_varying else value.unsqueeze(-3)
-
     def add_actions(self, name: str, value: Tensor, actions: Tensor | None) -> Tensor:
         """Add to `value` (..., T, n) the effect of `actions` through "control" or "feedthrough"."""
         if actions is None or getattr(self, name) is None:

@@ -143,6 +143,11 @@ class StateSpaceModel(nn.Module):
             return value.expand(shape) if len(shape) == 1 else value * identity(shape[0], value)
         return symmetrize(value) if name.endswith("_cov") else value
 
+    def series(self, name: str, dtype: torch.dtype) -> Tensor:
+        """The named matrix as (..., T, m, n), or as (..., 1, m, n) if it is constant."""
+        value = self.matrix(name, dtype)
+        return value if name in self.time_varying else value.unsqueeze(-3)
+
     def matrix_at(self, name: str, t: Time, dtype: torch.dtype) -> Tensor:
         """The named matrix (..., m, n) at step `t`."""
         if name not in self.time_varying:

@@ -1,4 +1,4 @@
-"""The nonlinear filter by sweeps, against the step-by-step recursion."""
+"""The nonlinear filter, traced and by sweeps, against the step-by-step recursion."""
 
 import math
 
@@ -8,6 +8,7 @@ import torch
 from reference import assert_close
 
 import advssm_torch as adv
+from advssm_torch.filters import traced
 from advssm_torch.filters.sequential import filter_stepwise
 from advssm_torch.filters.series import read_series
 from advssm_torch.filters.sweeps import filter_by_sweeps
@@ -69,7 +70,10 @@ CASES = {
 def test_sweeps_equal_the_recursion(case):
     ssm, obs, actions = CASES[case]
     series = read_series(ssm, obs[..., :12, :] if case == "chaotic" else obs, actions)
-    found = filter_by_sweeps(ssm, series)
+    assert_equals_the_recursion(filter_by_sweeps(ssm, series), ssm, series)
+
+
+def assert_equals_the_recursion(found, ssm, series):
     with torch_only():
         expected = filter_stepwise(ssm, adv.kalman_update, series)
     for actual, wanted in zip((*found.belief, *found[1:]), (*expected.belief, *expected[1:]), strict=True):
@@ -89,3 +93,57 @@ def test_a_sweep_settles_many_steps(case):
 def test_dynamics_that_give_nan_are_reported():
     with pytest.raises(ValueError, match="gave NaN"):
         adv.ExtendedKalmanFilter(model(dynamics=lambda s, _: (s - 1).log()))(noise())
+
+
+@pytest.fixture
+def always_trace(monkeypatch):
+    monkeypatch.setattr(traced, "_WORTH_COMPILING", 0)
+
+
+@pytest.mark.parametrize("case", ["gaps and actions", "discounted", "varying noise", "turning and wrapped"])
+def test_a_traced_filter_equals_the_recursion(case, always_trace):
+    ssm, obs, actions = CASES[case]
+    series = read_series(ssm, obs, actions)
+    assert_equals_the_recursion(traced.filter_traced(ssm, series), ssm, series)
+
+
+MIXING, LAYER = torch.tensor([[0.5, 0.25], [-0.125, 0.75]]).double(), torch.nn.Linear(2, 2).double()
+
+
+def every_operation(state, _):
+    x, y = state[..., 0], state[..., 1:].squeeze(-1)
+    first = (1 - x.cos()) / (2 + y**2) + 0.1 * 2 ** x.tanh() - (-x.square()).exp() * (3 / (y * y + 2)).log()
+    second = (x % 7 - 1).sin() * (x * y + 9).sqrt() / 9 + torch.atan2(y, x + 5) + 0.1 * state.norm(dim=-1)
+    state = state @ MIXING + 0.1 * LAYER(state) + 0.1 * (MIXING @ state.unsqueeze(-1)).sum(-1)
+    state[..., 0] += 0.3 * first
+    state *= 0.5
+    return state + torch.cat([0 * first[..., None], second[..., None]], dim=-1)
+
+
+def test_every_traced_operation_has_torchs_value_and_derivative(always_trace):
+    ssm = model(dynamics=every_operation)
+    series = read_series(ssm, noise()[:20], None)
+    assert traced.filter_traced(ssm, series) is None  # the layer's weights want gradients
+    with torch.no_grad():
+        assert_equals_the_recursion(traced.filter_traced(ssm, series), ssm, series)
+
+
+def hidden_from_autograd(state, action):
+    with torch.no_grad():
+        pull = state.sin()
+    return 0.9 * state + 0.1 * pull
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        lambda s, a: swing(s, a) if s.sum() > -1e9 else s,
+        lambda s, a: swing(s, a).clamp(-1, 1),
+        lambda s, a: swing(s, a, torch.tensor([1.0, 3.0])),
+        lambda s, a: s * torch.tensor([[0.5], [0.9]]),
+        hidden_from_autograd,
+    ],
+)
+def test_what_a_trace_would_get_wrong_is_left_to_torch(dynamics, always_trace):
+    ssm = model(dynamics=dynamics)
+    assert traced.filter_traced(ssm, read_series(ssm, noise(2), None)) is None
