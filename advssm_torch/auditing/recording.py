@@ -10,6 +10,7 @@ from torch import Tensor
 
 from advssm_torch.data.angles import TURNS
 from advssm_torch.data.coordinates import Coordinates, geographic_pair, read_turns
+from advssm_torch.data.grid import fold
 from advssm_torch.data.model_file import ModelFile, Timed
 from advssm_torch.data.spacing import ROUNDING, Spacing
 from advssm_torch.data.structural import fit_structural, unfit_reason
@@ -77,7 +78,8 @@ class Recording(NamedTuple):
 
 def track_columns(names: list[str], marked: Marked, *, chosen: bool) -> list[str]:
     """The coordinates among `names`, with latitude and longitude first. `chosen` is whether the user listed them."""
-    angular = list(read_turns(names, marked))
+    spelled = {fold(name): name for name in names}
+    angular = [spelled[fold(name)] for listed in marked.values() for name in listed if fold(name) in spelled]
     pair = geographic_pair(names) or (angular if len(angular) == 2 else [])
     if pair:
         names = pair + [name for name in names if chosen and name not in pair]

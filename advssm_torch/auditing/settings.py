@@ -12,7 +12,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from advssm_torch.auditing.recording import Marked, Recording, track_columns, with_fitted_model, with_given_model
 from advssm_torch.data.clock import Bound, Clock
-from advssm_torch.data.grid import Column
+from advssm_torch.data.grid import Column, fold
 from advssm_torch.data.model_file import ModelFile, TimeUnit, read_model_file
 from advssm_torch.data.structural import state_dim
 from advssm_torch.data.table import Log, read_log
@@ -74,6 +74,8 @@ def open_recording(settings: Settings) -> Recording:
     marked = {key: _listed(settings, described, key) or [] for key in ("degrees", "radians")}
     data = _example(settings, described) if settings.data.path is None else _read(settings, described, marked)
     log.info("%d rows; observed columns, in order: %s", len(data.obs), list(data.obs))
+    unused = {fold(column.name) for column in data.source} - set(map(fold, data.obs))  # each has had its warning
+    marked = {key: [name for name in listed if fold(name) not in unused] for key, listed in marked.items()}
     rows = honest_rows(settings, data.clock) if settings.data.honest else slice(0, len(data.obs))
     if described is not None:
         acted = described.control is not None or described.feedthrough is not None

@@ -10,6 +10,7 @@ from advssm_torch.data.spacing import SECONDS, Spacing
 log = logging.getLogger(__name__)
 
 MOST_READINGS = 20_000  # in one spoof
+_LONG_UNITS = {"years": 31_556_952, "days": 86_400, "h": 3600, "min": 60}
 _DEFAULT_SECONDS, _DEFAULT_STEPS, _SETTLING_ROWS, _DURATIONS = 10, 100, 20, 7
 
 
@@ -81,7 +82,5 @@ def spell_duration(length: float, spacing: Spacing) -> str:
     shown = in_shown_unit(length, spacing)
     if spacing.unit is None:
         return f"{shown:.0f} step{'s' * (round(shown) != 1)}"
-    name, size = next(
-        each for each in (("days", 86400), ("h", 3600), ("min", 60), ("s", 1)) if shown >= 2 * each[1] or each[1] == 1
-    )
-    return f"{shown / size:.{3 if shown < 999 * size else 6}g} {name}"
+    name = next((name for name, size in _LONG_UNITS.items() if shown >= 2 * size), "s")
+    return f"{shown / _LONG_UNITS.get(name, 1):.3g} {name}"

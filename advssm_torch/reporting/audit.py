@@ -34,10 +34,11 @@ def _axis(times: pd.Series, about: About) -> tuple[pd.Series, str]:
     """Where the rows go, and the axis' label."""
     label = str(about.get("time", "time"))
     if "date_format" in about or not pd.api.types.is_numeric_dtype(times):
-        times = pd.to_datetime(times.astype(str), format=about.get("date_format", "ISO8601"), utc=True)
+        times = pd.to_datetime(times.astype(str), format=about.get("date_format", "ISO8601"), utc=True, errors="coerce")
     elif abs(times.iloc[0]) > 1e4 * (times.max() - times.min()):
         times, label = times - times.iloc[0], f"{label} − {times.iloc[0]}"
-    return (times, label) if times.is_monotonic_increasing else (times.index.to_series(), "row, from 0")
+    in_order = times.notna().all() and times.is_monotonic_increasing
+    return (times, label) if in_order else (times.index.to_series(), "row, from 0")
 
 
 def draw_audit(summary: pd.DataFrame, about: About, alarms: pd.DataFrame | None) -> Figure:

@@ -56,9 +56,13 @@ def compute(settings: Settings, run: Run) -> None:
     run.note(thresholds={name: detector.threshold for name, detector in detectors.items()})
     audit_text.show_alarms(run, alarms, experiment.top)
 
-    sentences = _spoofs(recording, filtered, windows, targets, detectors, about, run) if windows else []
-    if windows is None and experiment.spoofs:
-        sentences.append("The log is too short for a sustained spoof.")
+    sentences = ["The log is too short for a sustained spoof, or has too few readings."] * bool(experiment.spoofs)
+    if windows is not None:
+        try:
+            sentences = _spoofs(recording, filtered, windows, targets, detectors, about, run)
+        except ValueError as error:  # as when an unstable model overflows; the other findings stand
+            sentences = [f"The sustained spoof failed ({error}). A lower experiment.spoof_seconds may help."]
+            run.warn(sentences[0])
     sentences.append(strangest)
     sentences.append(audit_text.tell_alarms(alarms, count_readings(filtered.whitened[honest]), bool(detectors)))
     run.say("in plain words", sentences + audit_text.tell_fit(fit, faults))
