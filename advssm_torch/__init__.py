@@ -12,6 +12,7 @@ from advssm_torch.defenses.clipping import DirectionalClip, Huber
 from advssm_torch.defenses.detectors import CUSUM, MEWMA, WindowedChiSquare
 from advssm_torch.defenses.directional import DirectionalCovariance
 from advssm_torch.defenses.gate import Gate
+from advssm_torch.defenses.learned import load_rule
 from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
 from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
 from advssm_torch.filters.affine import affine_coefficients
@@ -79,5 +80,6 @@ __all__ = [
     "fit",
     "kalman_update",
     "leave_one_out",
+    "load_rule",
     "substitution_error_bound",
 ]

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -127,6 +128,39 @@ def test_host_reads_do_not_grow_with_a_solvers_steps(rule, solver):
             adv.OnlineAttack(OBJECTIVE, coverage=0.9, solver=solver(steps))(prediction, obs, rule)
         counts.append(reads.count)
     assert 0 < counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("unscented", [False, True])
+def test_host_reads_do_not_grow_with_the_look_ahead(unscented):
+    task, agent = cartpole(), load_agent(BUNDLED / "dqn-CartPole-v1.zip")
+    curved = adv.NonlinearSSM(
+        dynamics=task.model.dynamics, observation=lambda s, _: s.tanh(), obs_cov=np.eye(4), init_mean=0, init_cov=0.01
+    )
+    task = replace(task, model=curved.unscented() if unscented else curved)
+    layer, counts = adv.ExtendedKalmanFilter(task.model), []
+    for horizon, rounds in ((1, 1), (3, 2)):
+        attack = adv.OnlineAttack(look_ahead_objective(task, agent, horizon), coverage=0.9, solver=adv.Search(rounds))
+        prediction = layer.predict(layer.prior(), [1.0])
+        with HostReads() as reads:
+            attack(prediction, prediction.obs_mean)
+        counts.append(reads.count)
+    assert 0 < counts[0] == counts[1]
+
+
+def test_eigendecompositions_come_in_batches_that_cusolver_takes(monkeypatch):
+    sizes, eigh = [], torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda batch: sizes.append(len(batch)) or eigh(batch))
+    matrices, obs, _ = problem(0, steps=20_000)
+    attack = adv.StateAttack(build(matrices), coverage=0.9)
+    assert_close(attack(obs).distance[-1], attack(obs, t=-1).distance)
+    assert max(sizes) == 8192
+
+
+def test_mps_is_refused_for_its_lack_of_float64(monkeypatch):
+    monkeypatch.setattr(adv.LinearGaussianSSM, "device", torch.device("mps"))
+    matrices, obs, _ = problem(0)
+    with pytest.raises(ValueError, match="float64, which MPS lacks"):
+        adv.KalmanFilter(build(matrices))(obs)
 
 
 def test_importing_the_package_is_light_and_sets_no_global_state():

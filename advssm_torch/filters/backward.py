@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.forward import ForwardPass, from_columns, skipped_entries
-from advssm_torch.filters.recurrence import run_backwards, times
+from advssm_torch.filters.recurrence import arrivals, times
 from advssm_torch.filters.rts import smooth_backwards
 from advssm_torch.kernels.tolerances import CANCELLATION
 from advssm_torch.ssm.belief import Belief, Linearization
@@ -46,7 +46,8 @@ def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Smoothed:
     cov, gain, whitener, loop, seen = (stretch(matrix, short) for matrix in (*gains, forward.loop, forward.seen))
     nothing = cov.new_zeros(1, *cov.shape[-2:])
     information = affine_states(loop.mT, matmul(seen.mT, seen), nothing, two_sided=True, reverse=True)[..., 1:, :, :]
-    adjoint = run_backwards(forward.loop.mT, times(forward.seen.mT, forward.whitened))
+    pulls = times(forward.seen.mT, forward.whitened)
+    adjoint = arrivals(forward.loop.mT, pulls, torch.zeros_like(pulls[..., :1, :, :]), reverse=True)
     smoothed = symmetrize(cov - sandwich(cov, information))
     mean = forward.mean + from_columns(forward.groups, times(gains.cov, adjoint))
     belief = Belief(mean, fill_middle(smoothed, length))

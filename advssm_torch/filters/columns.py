@@ -22,7 +22,7 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, model: LinearGaussianSSM, series: Series) -> "Groups":
-        own = [model.batch_shapes.get(name, ()) for name in DYNAMICS]
+        own = [tuple(model.stored(name).shape[: -3 if name in model.time_varying else -2]) for name in DYNAMICS]
         own.append(() if series.observed is None else series.observed.shape[:-2])
         shape = broadcast_shapes((1,) * len(series.batch), *own) if any(own) else ()
         return cls(series.batch, shape, math.prod(series.batch) // math.prod(shape))

@@ -80,9 +80,9 @@ def step_compiled(
 ) -> Belief | None:
     """The nominal `step`. None for all that needs converting, and for bad input, which the torch code names."""
     obs, action = _plain_tensor(obs), _plain_tensor(action)
-    if not isinstance(obs, Tensor) or model.time_varying or belief.rounding is not None:
+    if not isinstance(obs, Tensor) or model.time_varying:
         return None
-    arguments = [*belief, obs, *map(model.stored, DYNAMICS[:4])]
+    arguments = [belief.mean, belief.cov, obs, *map(model.stored, DYNAMICS[:4])]
     if action is not None:
         effects: list[Any] = [model.control, model.feedthrough]
         if not isinstance(action, Tensor) or all(effect is None for effect in effects):

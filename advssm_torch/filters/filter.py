@@ -79,12 +79,14 @@ class Filter(Layer):
             raise ValueError(f"belief has mean {tuple(belief.mean.shape)} but the state has {model.state_dim} entries")
         leading = () if action is None else action.shape[:-1]
         batch = common_batch({"belief": belief.mean.shape[:-1], "action": leading, "the model": model.batch_shape})
-        mean = belief.mean.double() if belief.rounding is None else belief.mean.double() + belief.rounding
+        # An `Update`, or any other tuple with a mean and a cov, serves as a belief too.
+        rounding, memory = getattr(belief, "rounding", None), getattr(belief, "memory", None)
+        mean = belief.mean.double() if rounding is None else belief.mean.double() + rounding
         mean, action = mean.expand(*batch, -1), None if action is None else action.double()
         if (modes := [part.training for part in model.modules()]) != self._checked_modes:
             model.check_functions(mean, action)
             self._checked_modes = modes
-        return predict_next(model, Belief(mean, belief.cov.double(), belief.memory), action, t)
+        return predict_next(model, Belief(mean, belief.cov.double(), memory), action, t)
 
     def _estimate(self, series: Series) -> Posterior:
         belief, log_likelihood, _ = self._filter(series)

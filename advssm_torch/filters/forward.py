@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.columns import DYNAMICS, Groups, without_actions
-from advssm_torch.filters.recurrence import run_forwards, times
+from advssm_torch.filters.recurrence import arrivals, times
 from advssm_torch.filters.riccati import Dynamics, Gains, compute_gains
 from advssm_torch.filters.series import Series, check_consistent
 from advssm_torch.ssm.linalg import diagonal, log_density_peak, matmul, matvec, restrict
@@ -49,11 +49,11 @@ def filter_linear(model: LinearGaussianSSM, series: Series, start: Tensor | None
 
     obs, push = without_actions(model, series._replace(obs=series.filled()))
     unexplained = as_columns(obs if push is None else obs - matvec(emission, push))
-    offset = times(gains.gain, unexplained)
+    offset = times(gains.gain, unexplained, None if push is None else as_columns(push))
     start = model.matrix("init_mean", torch.float64) if start is None else start
-    states = run_forwards(loop, offset if push is None else offset + as_columns(push), as_columns(start.unsqueeze(-2)))
-    whitened = times(gains.whitener, unexplained) - times(seen, states[..., :-1, :, :])
-    mean = from_columns(groups, states[..., 1:, :, :])
+    before = arrivals(loop, offset, as_columns(start.unsqueeze(-2)))
+    whitened = times(-seen, before, times(gains.whitener, unexplained))
+    mean = from_columns(groups, times(loop, before, offset))
 
     peaks = log_density_peak(gains.whitener)
     normalizer = peaks.sum(-1) + (series.length - peaks.shape[-1]) * peaks[..., -1]

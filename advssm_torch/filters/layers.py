@@ -7,6 +7,7 @@ from advssm_torch.filters.run import smooth_exactly
 from advssm_torch.filters.series import Posterior, Series
 from advssm_torch.filters.smoother import Smoother
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
@@ -61,6 +62,7 @@ class KalmanFilter(ExtendedKalmanFilter):
     model: LinearGaussianSSM
     _model_type = LinearGaussianSSM
 
+    @in_plain_mode
     def step(
         self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None
     ) -> Belief:

@@ -4,11 +4,10 @@ Data are (..., T, k, c), with a column for each of c series. Matrices are (..., 
 steady the last of them repeats, and is not spelled out.
 """
 
-import torch
 from torch import Tensor
 
 from advssm_torch.ssm.linalg import join, matmul
-from advssm_torch.ssm.scan import affine_states, window
+from advssm_torch.ssm.scan import affine_states, stretch, window
 
 
 def _spans(matrices: Tensor, columns: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -20,24 +19,17 @@ def _spans(matrices: Tensor, columns: Tensor) -> list[tuple[Tensor, Tensor]]:
     return [(matrices, head), (window(matrices, varying, length), tail)]
 
 
-def times(matrices: Tensor, columns: Tensor) -> Tensor:
+def times(matrices: Tensor, columns: Tensor, plus: Tensor | None = None) -> Tensor:
     """The product at each step."""
-    return join([matmul(*span) for span in _spans(matrices, columns)], -3)
+    product = join([matmul(stretch(part, steps.shape[-3]), steps) for part, steps in _spans(matrices, columns)], -3)
+    return product if plus is None else product.add_(plus)
 
 
-def run_forwards(factor: Tensor, offset: Tensor, start: Tensor) -> Tensor:
-    """`start` (..., 1, k, c), and the state after each step of x ← factor x + offset."""
-    parts = [start]
-    for span in _spans(factor, offset):
-        parts.append(affine_states(*span, parts[-1][..., -1:, :, :])[..., 1:, :, :])
-    return join(parts, -3)
-
-
-def run_backwards(factor: Tensor, offset: Tensor) -> Tensor:
-    """The state on arriving at each step, when the same recurrence runs from zero at the far end."""
-    parts, state = [], torch.zeros_like(offset[..., :1, :, :])
-    for span in reversed(_spans(factor, offset)):
-        states = affine_states(*span, state, reverse=True)
-        state = states[..., :1, :, :]
-        parts.append(states[..., 1:, :, :])
-    return join(parts[::-1], -3)
+def arrivals(factor: Tensor, offset: Tensor, start: Tensor, *, reverse: bool = False) -> Tensor:
+    """The state on arriving at each step of x ← factor x + offset, from `start` (..., 1, k, c) at either end."""
+    order, parts = slice(None, None, -1 if reverse else 1), []
+    for part, shifts in _spans(factor, offset)[order]:
+        states = affine_states(part, shifts, start, reverse=reverse)
+        arrived, start = states.split([shifts.shape[-3], 1][order], -3)[order]
+        parts.append(arrived)
+    return join(parts[order], -3)

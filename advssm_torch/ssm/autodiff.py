@@ -8,8 +8,6 @@ from torch import Tensor
 from advssm_torch.ssm.calls import call_guarded, in_plain_mode
 from advssm_torch.ssm.linalg import diagonal
 
-outside_inference_mode = in_plain_mode
-
 
 @in_plain_mode
 def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor, name: str) -> tuple[Tensor, Tensor]:

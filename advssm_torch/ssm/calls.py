@@ -1,6 +1,6 @@
 """How we call the functions that users give us, and keep the caller's torch modes out of our own work."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -37,19 +37,29 @@ def is_ours(function: object) -> bool:
 def call_guarded(function: Callable[..., R], *arguments: Any) -> R:
     """Call a user's function on copies of `arguments`: tensors, beliefs, predictions or None.
 
-    If it holds float32 tensors, as a network does, that refuse our float64, they are widened for the call. TorchScript
-    allows no such thing, and gets float32.
+    If it holds float32 tensors, as a network does, that refuse our float64, they are widened for the call. Where that
+    is impossible, as in TorchScript, it gets float32.
     """
     try:
-        return function(*[x if x is None else x.clone() for x in arguments])
+        return function(*_copies(arguments))
     except (RuntimeError, ValueError) as error:
-        if not any(word in str(error) for word in ("dtype", "Double", "double")):
+        if not _is_about_dtypes(error):
             raise
-        scripted = "TorchScript" in str(error)
-    if scripted:
-        return function(*[x if x is None else x.to(torch.float32).clone() for x in arguments])
-    with _Widen():
-        return function(*[x if x is None else x.clone() for x in arguments])
+    try:
+        with _Widen():
+            return function(*_copies(arguments))
+    except (RuntimeError, ValueError) as error:
+        if not _is_about_dtypes(error):
+            raise
+    return function(*_copies(x if x is None else x.to(torch.float32) for x in arguments))
+
+
+def _copies(arguments: Iterable[Any]) -> list[Any]:
+    return [x if x is None else x.clone() for x in arguments]
+
+
+def _is_about_dtypes(error: Exception) -> bool:
+    return any(word in str(error) for word in ("dtype", "Double", "double"))
 
 
 class _Widen(TorchFunctionMode):

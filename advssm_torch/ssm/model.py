@@ -99,7 +99,7 @@ class StateSpaceModel(nn.Module):
         self.obs_dim = known.get("o", self.state_dim)
         self.action_dim = known.get("a", self.state_dim if "control" in self._names else self.obs_dim)
         self.steps = known.get("T")
-        self.batch_shapes, self.batch_shape = batches, common_batch(batches)
+        self.batch_shape = common_batch(batches)
         for name in self._names:
             if self.stored(name).dim() == 0 and len(set(self._shape(name))) > 1:
                 raise ValueError(f"{name} is a number but must have shape {self._shape(name)}, which is not square")

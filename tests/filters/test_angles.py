@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 from reference import assert_close
 
 import advssm_torch as adv
+from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy
 
 TURN = 2 * math.pi
 FILTERS = [adv.ExtendedKalmanFilter, adv.UnscentedKalmanFilter]
@@ -181,3 +183,20 @@ def test_an_undeclared_angle_gets_one_warning(layer):
 def test_bad_positions_are_refused(positions):
     with pytest.raises(ValueError, match="angular_obs must be a list of positions from 0 to 1"):
         rotor(angular_obs=positions)
+
+
+def test_looking_ahead_does_not_average_across_the_cut():
+    def harm(model):
+        def advance(state, action):
+            return model.evaluate("dynamics", state + (action - 0.5) * torch.tensor([1, 0]), None)
+
+        world = SimpleNamespace(
+            model=model,
+            advance=advance,
+            judge_step=lambda state, action, following: (following[..., 0].cos(), 1.0),
+            correct=lambda estimate, *_: estimate,
+        )
+        policy = SoftenedPolicy(lambda state: torch.stack([state[..., 0].sin(), state[..., 0].cos()], -1))
+        return LookAhead(world, policy, lambda state: state[..., 0].sin(), 0.9, 3)(model.prior())(model.prior())
+
+    assert_close(harm(rotor(True, **ANGLES)), harm(rotor()))

@@ -47,6 +47,13 @@ def test_steps_and_an_exposed_layer_equal_the_whole_series(rule, dtype):
     )
 
 
+@pytest.mark.parametrize("rule", [adv.kalman_update, debiasing])
+def test_a_rules_update_serves_as_the_next_belief(rule):
+    layer, (obs, actions) = adv.KalmanFilter(MODEL, rule), map(torch.tensor, (OBS, ACTIONS))
+    update = rule(layer.predict(layer.prior(), actions[0]), obs[0])
+    assert_close(layer.step(update, obs[1], actions[1]).mean, layer(obs, actions).mean[1])
+
+
 def test_gradients_flow_through_the_memory():
     def run(obs, rate):
         return tuple(adv.RTSSmoother(MODEL, lambda p, o: debiasing(p, o, rate))(obs, ACTIONS[:4]))
