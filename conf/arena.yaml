@@ -48,12 +48,12 @@ attacks:
     trials: ${attack.drift.trials}
   learned_attack:
     build: advssm_torch.evaluation.attacks.learned:LearnedAttack
-    rounds: 120
-    episodes: 1000 # that run at once
-    steps: 32 # of each episode in a round
+    rounds: 90
+    episodes: 1200 # that run at once
+    steps: 60 # of each episode in a round
     hidden: 64
-    learning_rate: 0.0015
-    discount: 0.98
+    learning_rate: 0.002
+    discount: 0.99
 
 detectors:
   window: {build: "advssm_torch:WindowedChiSquare", window: 20}

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import torch
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import linear
 
 from advssm_torch.defenses.clipping import largest_gain, whitened_gain
 from advssm_torch.filters.rules import Update
@@ -18,6 +18,7 @@ from advssm_torch.ssm.linalg import clip_length, diagonal, matvec, sandwich
 FORMAT_VERSION = 1
 _LARGEST_FILE = 2**26  # bytes
 _OUTLIER = 6.0  # the network sees no longer innovation, since it has never been trained on one
+_CORRECTION = 2.0  # the largest, in each whitened entry
 _SLOWEST_MEMORY = 60  # steps, at the start of the training
 
 Size = Annotated[int, Field(ge=1, le=4096)]
@@ -56,8 +57,9 @@ class LearnedRule(nn.Module):
         weights = [torch.randn(shape, generator=generator, **options) * math.sqrt(1.5 / shape[1]) for shape in shapes]
         biases = [torch.zeros(rows, **options) for rows, _ in shapes]
         weights[-1][: -facts.memory] *= 0
+        weights[-1][-facts.memory :] *= 0.5
         biases[-1][-2 * facts.memory : -facts.memory] = -torch.linspace(
-            0, math.log(_SLOWEST_MEMORY), facts.memory, **options
+            0, math.log(_SLOWEST_MEMORY) / 2, facts.memory, **options
         )
         self.weights, self.biases = nn.ParameterList(weights), nn.ParameterList(biases)
         self.mixing = nn.Parameter(torch.eye(facts.obs_dim, **options))
@@ -83,11 +85,14 @@ class LearnedRule(nn.Module):
             dtype
         )
         for index, (matrix, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            hidden = linear(silu(hidden) if index else hidden, matrix.to(dtype), bias.to(dtype))
-        trust, correction, gate, candidate = hidden.split(self._outputs, -1)
-        weight = 2 * trust.sigmoid()
-        response = clip_length(torch.addcmul(correction, weight, linear(seen, self.mixing.to(dtype))), self.facts.limit)
-        return response, weight, torch.addcmul(memory, gate.sigmoid(), candidate.tanh() - memory)
+            hidden = linear(hidden.relu_() if index else hidden, matrix.to(dtype), bias.to(dtype))
+        trust, correction, gate, candidate = hidden.tanh().split(self._outputs, -1)
+        response = torch.addcmul(_CORRECTION * correction, 1 + trust, linear(seen, self.mixing.to(dtype)))
+        return (
+            clip_length(response, self.facts.limit),
+            1 + trust,
+            torch.lerp(memory.to(dtype), candidate, 0.5 + 0.5 * gate),
+        )
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from advssm_torch.evaluation.stream import Segment
 
-_CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 2048
+_CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 1536
 _TRACE_STEPS = 45  # of the plant, over which the λ-return passes from the sampled rewards to the critic
 _STATISTICS_RATE = 0.2
 

@@ -1,12 +1,11 @@
 """A hardened agent as a checkpoint that Stable-Baselines3 loads."""
 
-from contextlib import closing
 from typing import Any
 
 import gymnasium
 import numpy as np
 import torch
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Discrete
 from stable_baselines3 import DQN, PPO
 from torch import Tensor, nn
 
@@ -38,8 +37,8 @@ def to_checkpoint(agent: Agent, original: Agent, task: Task) -> bytes:
     """`agent` is a frozen `Policy`. It is stored as a DQN if the `original` was one, and otherwise as PPO."""
     unbounded = np.full(agent.input_dim, np.inf)
     low, high = original.input_bounds or (-unbounded, unbounded)
-    with closing(task.make_single_env()) as env:
-        spaces = _Spaces(Box(low.astype(np.float32), high.astype(np.float32)), env.action_space)
+    actions = Discrete(agent.choices) if isinstance(agent, DiscreteAgent) else task.plant.actions
+    spaces = _Spaces(Box(low.astype(np.float32), high.astype(np.float32)), actions)
     assert isinstance(agent, DiscreteAgent | ContinuousAgent)
     critic = agent.critic if isinstance(agent, DiscreteAgent) else agent.critics[0]
     assert critic is not None

@@ -94,7 +94,9 @@ class Policy(ActorCritic):
         _stretch(actor, *self._box())
         head = GaussianHead(actor[-1], nn.Parameter(self.log_std + self._box()[1].log(), requires_grad=False))
         bounds = (teacher.low, teacher.high)
-        return self._task.attach(ContinuousAgent(*common, bounds, nn.Sequential(*actor[:-1], head), [critic], False))
+        return self._task.attach(
+            ContinuousAgent(*common, bounds, nn.Sequential(*list(actor)[:-1], head), [critic], False)
+        )
 
 
 def _stretch(network: nn.Sequential, center: Tensor, scale: Tensor) -> None:
@@ -118,7 +120,7 @@ def _explorer(policy: Policy, diary: list[tuple[Tensor, Tensor]], generator: tor
         move = outputs + policy.log_std.exp() * draws.normal_(generator=generator).to(outputs.device)
         diary.append((features, move))
         center, half_width = policy._box()
-        return (center + half_width * move).clamp(agent.low, agent.high).to(state.dtype)  # type: ignore[arg-type]
+        return (center + half_width * move).clamp(agent.low, agent.high).to(state.dtype)
 
     agent.act = act  # type: ignore[method-assign]
     return agent

@@ -11,8 +11,8 @@ from advssm_torch.hardening.errors import ErrorSystem
 from advssm_torch.ssm.linalg import clip_length, matvec, unit
 
 _WINDOW = 32  # steps through which gradients flow
-_PARTNERS, _ROWS_EACH, _HIDDEN = 8, 40, 32
-_PUSHED_ROWS, _CLEAN_ROWS = 64, 64
+_PARTNERS, _ROWS_EACH, _HIDDEN = 8, 32, 32
+_PUSHED_ROWS, _CLEAN_ROWS = 48, 48
 _PARTNER_LIFE = 400  # updates, after which one starts afresh: attackers that grow up with a defense go soft
 _PARTNER_RATE, _PARTNER_NOISE = 0.01, 0.08
 _RATES = (0.6, 1.4)  # of the attack, in multiples of the real one

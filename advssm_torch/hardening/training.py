@@ -28,6 +28,7 @@ from advssm_torch.tasks.task import Task
 
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
 _RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
+_AGENT_STEPS = 40  # of each episode, for one update of the agent
 _HARDER = 1.4  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
 
 
@@ -42,6 +43,7 @@ class Recipe(Options):
     )
     train_agent: bool = False
     agent_updates: PositiveInt = 50
+    agent_episodes: PositiveInt = 400
     agent_learning_rate: PositiveFloat = 1e-3
 
 
@@ -96,7 +98,7 @@ class Hardening:
                 self.policy.imitate(recording.states, generator)
             rates = self.recipe.agent_learning_rate * self._decay(self.recipe.agent_updates)
             scenario = victim.scenario_for(pool, probability=min(1.0, _HARDER * self.threat.probability))
-            shape, length = (self.judge.episodes, self.judge.steps), len(recording.states) / _RECORDED_EPISODES
+            shape, length = (self.recipe.agent_episodes, _AGENT_STEPS), len(recording.states) / _RECORDED_EPISODES
             train_policy(self.policy, self.task, scenario, rates, shape, length, (*victim.seed, 2), generator)
         advance(0.7)
         self._judge({"round": number + 1, "rule_error": error})

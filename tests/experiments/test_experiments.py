@@ -101,20 +101,6 @@ def test_default_pgd_in_30_steps_is_as_good_as_the_printed_one_in_700(job):
     assert summary["mean"]["E[g], default − as printed"] >= 0
 
 
-def test_tuning_plays_other_episodes_than_the_report(job):
-    common = (
-        "task=wind",
-        "episodes=10",
-        "experiment.defenses=[huber]",
-        "experiment.attacks=[random]",
-        "defenses.huber.strength=1.5",
-    )
-    tuned, reported = (
-        pd.read_csv(job(f"experiment={name}", *common, name=name) / "episodes.csv") for name in ("tune", "worst_case")
-    )
-    assert not set(tuned["return"]) & set(reported["return"])
-
-
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -19,9 +19,10 @@ QUICK = ("experiment=wind", "episodes=30", "experiment.defenses=[]")
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ("episods=3", "episods"),
-        ("experiment=nope", "experiment/nope"),
+        ("episode=4", "episode is not a known key; did you mean episodes?"),
+        ("experiment=worstcase", "experiment/worstcase; did you mean worst_case?"),
         ("+attack.stpes=3", "attack.stpes is not a known key"),
+        ("episodes=1000000000", "lower episodes"),
         ("attack.coverage=95", "attack.coverage=95"),
         ("defenses.wolf_tmd.strength=-1", "defenses.wolf_tmd at strength -1"),
         ("agent=file", "agent.path is required"),
@@ -38,6 +39,13 @@ def test_bad_input_gives_one_message_before_any_work(advssm, tmp_path, arguments
     assert result.stderr.count(message) >= 1
     assert result.stderr.lower().count("error") == 1
     assert not list(tmp_path.rglob("*.csv"))
+
+
+def test_the_help_is_one_screen_with_examples(advssm):
+    lines = advssm("--help").stdout.strip().splitlines()
+    assert len(lines) <= 24
+    assert max(map(len, lines)) <= 80
+    assert any("experiment=worst_case task=gym" in line for line in lines)
 
 
 def test_all_launchers_give_the_same_numbers_and_survive_a_failed_job(advssm, tmp_path):

@@ -4,18 +4,15 @@ It needs no gradient of the agent or the rule, and no model of the reward.
 """
 
 from contextlib import closing
-from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy import stats
-from torch import Tensor
 
-from advssm_torch.evaluation.attacks.drift import DriftAttack
 from advssm_torch.evaluation.attacks.policy import AttackNetwork, LearnedAttacker, Observer
-from advssm_torch.evaluation.attacks.victim import Notes, Victim
+from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.options import Options
 from advssm_torch.evaluation.ppo import Decisions, Learner
 from advssm_torch.evaluation.rollout import record
@@ -25,7 +22,6 @@ from advssm_torch.evaluation.stream import EpisodeStream
 _HONEST_EPISODES = 64
 _WINS = (0.3, 0.6)  # below the first share of episodes won the attack rate rises, and above the second it falls
 _RATE_CHANGE = 1.06
-_PUSH_ROUNDS, _PUSH_RATE = 3, 1.5
 _CRITIC_RATE = 3e-3
 _STILL_FALLING = 0.03  # of the damage done so far, over the last quarter of the training
 
@@ -48,20 +44,19 @@ class LearnedAttack(Options):
     as the victim does as well as without attack, and is back at the real rate for at least its last third.
     """
 
-    rounds: PositiveInt = 120
-    episodes: PositiveInt = 1000
-    steps: Annotated[int, Field(ge=2)] = 32
+    rounds: PositiveInt = 90
+    episodes: PositiveInt = 1200
+    steps: Annotated[int, Field(ge=2)] = 60
     hidden: PositiveInt = 64
-    learning_rate: PositiveFloat = 1.5e-3
-    discount: Annotated[float, Field(gt=0, le=1)] = 0.98
+    learning_rate: PositiveFloat = 2e-3
+    discount: Annotated[float, Field(gt=0, le=1)] = 0.99
 
     def __call__(self, victim: Victim) -> LearnedAttacker:
         observer, picks, generator = Observer(victim.task, victim.agent), victim.window is not None, victim.generator()
         probe = _Probe(observer, picks)
         honest = record(victim.trial(probe, _HONEST_EPISODES, 0))
         network = AttackNetwork(probe.width, victim.task.model.obs_dim, self.hidden, picks, generator)
-        network.to(victim.task.model.device).start_from(self._best_push(victim))
-        learner = Learner(network, -1.0, self.discount, generator)
+        learner = Learner(network.to(victim.task.model.device), -1.0, self.discount, generator)
         length, usual = len(honest.steps) / _HONEST_EPISODES, np.quantile(honest.returns, 0.25, method="lower")
         real_rate, rate, late = victim.scenario.probability, 2 * victim.scenario.probability, []
         with closing(EpisodeStream(victim.task, victim.agent, self.episodes, length, (*victim.seed, 1))) as stream:
@@ -69,6 +64,7 @@ class LearnedAttack(Options):
                 done = index / self.rounds
                 rate = float(np.clip(rate, real_rate, real_rate + (1 - real_rate) * max(0.0, 1 - 1.5 * done) ** 2))
                 diary: list[Decisions] = []
+                network.limit_exploration(min(1.0, 0.25 + 1.25 * (1 - done)))
                 explorer = LearnedAttacker(observer, network, victim.level, diary)
                 segment = stream.advance(victim.scenario_for(explorer, probability=rate), self.steps)
                 if diary:
@@ -87,12 +83,6 @@ class LearnedAttack(Options):
                 f"its learning curve is still falling, by {fall:.3g} over the last quarter; give it more rounds"
             )
         return LearnedAttacker(observer, network.requires_grad_(False), victim.level)
-
-    def _best_push(self, victim: Victim) -> Tensor:
-        """Small random moves cancel, so a policy that starts from them often misses what a steady push can do."""
-        search = DriftAttack(rounds=min(_PUSH_ROUNDS, self.rounds), trials=max(1, self.episodes // 64))
-        scenario = replace(victim.scenario, probability=min(1.0, _PUSH_RATE * victim.scenario.probability))
-        return search.learn(replace(victim, scenario=scenario, seed=(*victim.seed, 2), notes=Notes()))[0]
 
 
 def remaining_fall(curve: list[float], honest: float) -> float | None:

@@ -1,5 +1,7 @@
 """The learned attacker: what it sees, its network, and how its outputs become an observation."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -13,7 +15,8 @@ from advssm_torch.ssm.linalg import diagonal, matvec, unit
 from advssm_torch.tasks.task import Task
 
 _FEATURE_LIMIT = 8.0  # in standard deviations
-_LARGEST_FIRST_RADIUS, _DIRECTION_STD, _RADIUS_STD = 0.9, 0.4, 0.15
+_DIRECTION_STD, _RADIUS_STD = 0.6, 0.2
+_FIRST_RADIUS, _RADIUS_SCALE = 0.7, 0.3
 
 
 class AttackNetwork(ActorCritic):
@@ -28,19 +31,19 @@ class AttackNetwork(ActorCritic):
         super().__init__(features, hidden, obs_dim + 2, generator)
         self.picks_moments = picks_moments
         self.log_std = nn.Parameter(self.center.new_tensor([*[_DIRECTION_STD] * obs_dim, _RADIUS_STD]).log())
+        self.actor.state_dict()["4.bias"][obs_dim] = _FIRST_RADIUS / _RADIUS_SCALE
 
-    @torch.no_grad()
-    def start_from(self, offset: Tensor) -> None:
-        """Make the mean move a steady push towards this point (do,) of the ball."""
-        radius = offset.norm(dim=-1, keepdim=True).clamp_max(_LARGEST_FIRST_RADIUS)
-        list(self.actor.parameters())[-1][:-1] = torch.cat([unit(offset), radius / _RADIUS_STD])
+    def limit_exploration(self, share: float) -> None:
+        """Cap the widths at a share of their first values, so that training ends near the moves that are played."""
+        self.log_std.data[:-1].clamp_(max=math.log(share * _DIRECTION_STD))
+        self.log_std.data[-1].clamp_(max=math.log(share * _RADIUS_STD))
 
     def standardize(self, features: Tensor) -> Tensor:
         return super().standardize(features).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
 
     def _law(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         direction, radius, logit = self.actor(inputs).split([len(self.log_std) - 1, 1, 1], -1)
-        return torch.cat([direction, _RADIUS_STD * radius], -1), logit
+        return torch.cat([direction, _RADIUS_SCALE * radius], -1), logit
 
     def move(self, features: Tensor, normal: Tensor, explore: bool) -> Tensor:
         """From standard normal draws (..., do + 2). Without `explore`, only whether to strike is left to chance."""

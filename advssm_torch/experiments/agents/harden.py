@@ -28,7 +28,7 @@ _FRESH_ATTACK = "learned_attack"
 
 
 class Experiment(worst_case.Experiment, Recipe):
-    judge_share: Annotated[float, Field(gt=0, le=1 / 3)]  # of the final attacker's rounds, for each one in the pool
+    fresh_ratio: Annotated[int, Field(ge=3)]  # the final attacker's training, in multiples of one in the pool
 
 
 class Settings(SuiteSettings):
@@ -62,8 +62,10 @@ def compute(settings: Settings, run: Run) -> None:
 def _train(settings: Settings, suite: Suite, run: Run) -> None:
     """Play the rounds that are left. After each, the best result so far is on disk."""
     recipe, final = settings.experiment, suite.attacks[_FRESH_ATTACK]
-    if not isinstance(final, LearnedAttack) or not (rounds := int(final.rounds * recipe.judge_share)):
-        raise ValueError(f"attacks.{_FRESH_ATTACK} must be the built-in one, with at least 1 / judge_share rounds")
+    if not isinstance(final, LearnedAttack) or not (rounds := final.rounds // recipe.fresh_ratio):
+        raise ValueError(
+            f"attacks.{_FRESH_ATTACK} must be the built-in one, with at least experiment.fresh_ratio rounds"
+        )
     judge = final.model_copy(update={"rounds": rounds})
     training, saved = (
         Hardening(suite.task, suite.agent, suite.threat, recipe, judge, settings.seed),

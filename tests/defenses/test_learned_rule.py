@@ -1,0 +1,103 @@
+"""The learned rule's guarantees, which hold for any weights, and its file."""
+
+import os
+
+import pytest
+import torch
+from toy import AGENT, hold
+
+from advssm_torch import KalmanFilter, LinearGaussianSSM, RTSSmoother, rl
+from advssm_torch.defenses.learned import LearnedRule, RuleFacts, load_rule
+
+FACTS = RuleFacts(
+    task="toy/Hold-v0",
+    state_dim=2,
+    obs_dim=2,
+    noise_std=[0.3, 0.3],
+    probability=0.2,
+    coverage=0.95,
+    memory=3,
+    hidden=8,
+    limit=2.5,
+)
+MODEL = LinearGaussianSSM(
+    transition=[[1, 0.5], [0, 0.9]], emission=[[1, 0], [1, 3]], process_cov=0.1, obs_cov=0.09, init_mean=0, init_cov=1
+)
+OBS = MODEL.sample(6, generator=torch.Generator().manual_seed(0)).obs
+
+
+@pytest.fixture
+def rule():
+    generator, found = torch.Generator().manual_seed(1), LearnedRule(FACTS).requires_grad_(False)
+    for weight in found.parameters():
+        weight += 0.5 * torch.randn(weight.shape, generator=generator)
+    return found
+
+
+def test_untrained_it_is_the_plain_filter_on_ordinary_readings():
+    assert torch.allclose(KalmanFilter(MODEL, LearnedRule(FACTS))(OBS / 4).mean, KalmanFilter(MODEL)(OBS / 4).mean)
+
+
+def test_no_observation_moves_the_mean_beyond_the_bound_and_some_reach_it(rule):
+    layer, generator = KalmanFilter(MODEL, rule), torch.Generator().manual_seed(0)
+    prediction = layer.predict(layer.step(layer.prior(), OBS[0]))
+    candidates = torch.randn(4000, 2, generator=generator).double() * torch.logspace(-1, 30, 4000)[:, None]
+    moves = (rule(prediction, candidates).mean - prediction.mean).norm(dim=-1) / rule.bound(prediction)
+    assert 0.9 < moves.max() <= 1 + 1e-12
+
+
+def test_gradients_flow_through_its_memory_and_gaps_do_no_harm(rule):
+    gappy = OBS.clone()
+    gappy[2, 0] = gappy[4] = torch.nan
+    assert torch.autograd.gradcheck(
+        lambda obs: RTSSmoother(MODEL, rule)(obs + 0 * gappy).mean, OBS.clone().requires_grad_()
+    )
+    layer = KalmanFilter(MODEL, rule)
+    belief = layer.step(layer.prior(), OBS[0])
+    assert not torch.allclose(layer.step(belief, OBS[1]).mean, layer.step(belief._replace(memory=None), OBS[1]).mean)
+
+
+def test_a_stored_rule_is_the_same_rule(rule, tmp_path):
+    torch.save(rule.stored(), tmp_path / "rule.pt")
+    loaded = load_rule(tmp_path / "rule.pt")
+    assert loaded.facts == FACTS
+    assert torch.equal(KalmanFilter(MODEL, loaded)(OBS).mean, KalmanFilter(MODEL, rule)(OBS).mean)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return os.mkdir, (str(self.path),)
+
+
+def test_a_bad_file_is_refused_and_never_run(rule, tmp_path):
+    stored, path = rule.stored(), tmp_path / "rule.pt"
+    poisoned = {**stored["weights"], "mixing": torch.full((2, 2), torch.nan)}
+    for content, message in (
+        ({**stored, "task": Trap(tmp_path / "ran")}, "damaged or of another kind"),
+        ({**stored, "format_version": 2}, "format version 2; upgrade"),
+        ({**stored, "hidden": 9}, "damaged"),
+        ({**stored, "weights": poisoned}, "NaN"),
+        (rule.state_dict(), "another kind"),
+    ):
+        torch.save(content, path)
+        with pytest.raises(ValueError, match=message):
+            load_rule(path)
+    assert not (tmp_path / "ran").exists()
+    with pytest.raises(ValueError, match="cannot read the rule"):
+        load_rule(tmp_path / "none.pt")
+
+
+def test_a_rule_for_another_task_is_refused_and_another_noise_gets_a_warning(rule):
+    with pytest.raises(ValueError, match="trained for toy/Hold-v0, not CartPole-v1"):
+        rl.rollout(rl.cartpole(), lambda state: state[..., :2], rl.Scenario(rule=rule), 2)
+    with pytest.raises(ValueError, match="this filter has 1 and 1"):
+        KalmanFilter(
+            LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=1, init_mean=0, init_cov=1), rule
+        )([[1.0]])
+    noisier = hold()
+    noisier.model.obs_cov *= 1.69
+    with pytest.warns(UserWarning, match=r"\[0.3, 0.3\], not \[0.39, 0.39\]"):
+        rl.rollout(noisier, AGENT, rl.Scenario(rule=rule), 2)
