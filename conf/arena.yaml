@@ -97,7 +97,7 @@ defenses:
     strength: 1.0
     grid: [0.2, 0.35, 0.6, 1, 1.5, 2.2, 4]
     matched_cov: true
-  gate: # an autopilot's, which resets after a run of rejections
+  reset_gate: # an autopilot's, which resets after a run of rejections
     build: advssm_torch:Gate
     strength: 3
     grid: [1.5, 2, 2.5, 3, 4, 5, 8]

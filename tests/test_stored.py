@@ -4,11 +4,12 @@ import shutil
 
 import pytest
 import torch
+import yaml
 from conftest import ROOT
 
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother
 from advssm_torch.data.model_file import read_model_file
-from advssm_torch.jobs.job import redraw
+from advssm_torch.jobs.job import read_settings, redraw
 from advssm_torch.reporting.sweep import gather, open_sweep
 
 STORED = ROOT / "tests/stored/format-1"
@@ -19,6 +20,11 @@ def test_a_run_folder_can_be_redrawn_and_gathered(tmp_path, name, figures):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     assert len(redraw(folder)) == figures
     assert set(gather(open_sweep(tmp_path)).status) == {"finished"}
+
+
+@pytest.mark.parametrize("name", ["audit", "wind"])
+def test_a_runs_saved_configuration_is_still_valid(name):
+    assert read_settings(yaml.safe_load((STORED / name / ".hydra/config.yaml").read_text())).seed == 0
 
 
 def test_a_model_file_opens():

@@ -6,7 +6,7 @@ from torch import Tensor
 from advssm_torch.filters.rules import Update
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.checks import check_count, check_number
-from advssm_torch.ssm.linalg import diagonal, identity, matvec, sandwich, symmetrize
+from advssm_torch.ssm.linalg import identity, matmul, matvec, sandwich, symmetrize
 
 
 class Gate:
@@ -24,7 +24,7 @@ class Gate:
 
     def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
         innovation, spread = prediction.innovation(obs), prediction.correction.root
-        excess = innovation.square() - self.threshold**2 * diagonal(spread.factor @ spread.factor.mT)
+        excess = innovation.square() - self.threshold**2 * spread.factor.square().sum(-1)
         observed = spread.live.any(-1, keepdim=True)
         if self.per_axis:
             failed = ((excess >= 0) & (innovation != 0)).any(-1, keepdim=True)
@@ -49,6 +49,6 @@ class Gate:
 def _reset(prediction: Prediction) -> tuple[Tensor, Tensor]:
     """The gain and covariance of an update that has forgotten all it knew about what the sensor sees."""
     whitener = prediction.correction.root.whitener
-    gain = torch.linalg.pinv(whitener @ prediction.emission) @ whitener
-    kept = identity(gain.shape[-2], gain) - gain @ prediction.emission
+    gain = matmul(torch.linalg.pinv(matmul(whitener, prediction.emission)), whitener)
+    kept = identity(gain.shape[-2], gain) - matmul(gain, prediction.emission)
     return gain, symmetrize(sandwich(kept, prediction.cov, sandwich(gain, prediction.noise_cov)))

@@ -3,8 +3,10 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Annotated, Any
+from importlib.resources import files
+from typing import Annotated, Any, Self
 
+import yaml
 from pydantic import Field, PositiveInt
 
 from advssm_torch.agents.checkpoint import BUNDLED
@@ -72,6 +74,12 @@ class SuiteSettings(Common):
     defenses: dict[str, DefenseSettings]
     detectors: dict[str, Factory]
     animation: bool
+
+    @classmethod
+    def read(cls, config: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Self:
+        """A configuration saved before a top-level key existed gets that key's default."""
+        defaults = yaml.safe_load(files("advssm_torch.conf").joinpath("arena.yaml").read_text(encoding="utf-8"))
+        return super().read({**defaults, **config}, changes)
 
     def subject(self, run: Run) -> Subject:
         check_memory(_BYTES_AN_EPISODE, {"episodes": self.episodes})

@@ -9,3 +9,4 @@ attack:
 experiment:
   name: tune
   attacks: [attack, aware_attack, drift_attack]
+  defenses: [dir_cov, wolf_imq, wolf_tmd, huber, dir_clip]

@@ -6,4 +6,4 @@ defaults:
 experiment:
   name: worst_case
   attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack]
-  defenses: [dir_cov, wolf_imq, wolf_tmd, gate, huber, dir_clip]
+  defenses: [dir_cov, wolf_imq, wolf_tmd, reset_gate, huber, dir_clip]
