@@ -81,7 +81,8 @@ def find_time(columns: list[Column], mark: str, date_format: str | None) -> tupl
     named = [column for column in columns if _names_a_time(column, mark)]
     days, hours = ([column for column in dated if (":" in column.cell(0)) == timed] for timed in (False, True))
     in_two_parts = days and hours and re.match(r"\d\d?:", hours[0].cell(0))
-    parts = [days[0], hours[0]] if in_two_parts else (named or dated)[:1]
+    plainly = [column for column in named if _words(column.name) & _TIME_WORDS]
+    parts = [days[0], hours[0]] if in_two_parts else (plainly or dated or named)[:1]
     if not parts:
         return None
     cells = pc.binary_join_element_wise(*(part.cells for part in parts), pa.scalar(" ", pa.large_string()))

@@ -68,6 +68,7 @@ def test_what_only_resembles_a_time_stays_a_sensor(read):
     assert list(read("T,wait_time,x\n20,1,1\n19,2,2\n21,3,4\n").obs) == ["T", "wait_time", "x"]
     assert list(read(with_times([1, 2]), time=False).obs) == ["time", "x"]
     assert list(read(with_times([1, 2]), columns=["time", "x"]).time) == [0, 1]
+    assert list(read("step,timestamp,x\n1,10,5\n2,30,4\n").time) == [10, 30]
     assert list(read("time\n3\n1\n").obs) == ["time"]
 
 
