@@ -25,7 +25,8 @@ episodes: 100
 attack:
   aware: {steps: 4, restarts: 2}
   search: {rounds: 2}
-  horizon: 4
+  horizon: 6
+  trust_critic: false # the one-step attacks already test the critic; on CartPole the look-ahead is stronger without it
   drift: {rounds: 4, candidates: 16, trials: 6}
 
 attacks:
