@@ -16,7 +16,7 @@ from advssm_torch.ssm.linear import LinearGaussianSSM
 
 _ESTIMATE = Kernel(
     "series.estimate",
-    ",Tnn,Tnn,Tmn,Tmm,nn,Sn,STn,STm,"  # the problem
+    ",Tnn,Tnn,Tmn,Tmm,nn,Sn,STn,STm,"  # whether it is constant, and the problem: S series of T steps
     "Tnn,Tnm,Tmm,Tnc,Tmc,T,Tnn,"  # the work
     "STn,Tnn,S,STm,Tmm,Tnm",  # the results
 )
@@ -39,36 +39,15 @@ def estimate_compiled(
     ]
     groups, (obs, push) = Groups.of(model, series), without_actions(model, series)
     data = groups.gather(start, 1), None if push is None else groups.gather(push, 2), groups.gather(obs, 2)
+    constant = start.new_tensor(series.observed is None and not model.time_varying.intersection(DYNAMICS))
 
-    n, m, length, columns = model.state_dim, model.obs_dim, series.length, 1
-    if groups.size > 2 and groups.size * length >= _WORTH_COLUMNS:
-        columns = _COLUMNS
-    kept = length if smooth else 1
-    work = [
-        (length, n, n),
-        (length, n, m),
-        (length, m, m),
-        (kept, n, columns),
-        (kept, m, columns),
-        (kept,),
-        (kept, n, n),
-    ]
-    shapes = [(groups.size, length, n), (length, n, n), (groups.size,)]
-    shapes += [(groups.size, length, m), (length, m, m), (length, n, m)] if leave_out else []
-    results = [_room(groups.shape + shape) for shape in shapes]
-    constant = series.observed is None and not model.time_varying.intersection(DYNAMICS)
-    if (
-        _ESTIMATE(
-            torch.from_numpy(np.array(float(constant))),
-            *dynamics,
-            init_cov,
-            *data,
-            *map(_room, work),
-            *results,
-            smooth=smooth,
-        )
-        is None
-    ):
+    n, m, length, count = model.state_dim, model.obs_dim, series.length, groups.size
+    columns, kept = _COLUMNS if count > 2 and count * length >= _WORTH_COLUMNS else 1, length if smooth else 1
+    work = [_room(length, *sizes) for sizes in ((n, n), (n, m), (m, m))]
+    work += [_room(kept, *sizes) for sizes in ((n, columns), (m, columns), (), (n, n))]
+    shapes = [(count, length, n), (length, n, n), (count,), (count, length, m), (length, m, m), (length, n, m)]
+    results = [_room(*groups.shape, *shape) for shape in (shapes if leave_out else shapes[:3])]
+    if _ESTIMATE(constant, *dynamics, init_cov, *data, *work, *results, smooth=smooth) is None:
         return None
     mean, cov, log_likelihood, *extra = results
     left_out = (groups.scatter(extra[0]), *extra[1:]) if leave_out else ()
@@ -102,6 +81,6 @@ def _spelled_out(model: LinearGaussianSSM, name: str) -> Tensor:
     return value.double() if (value := model.stored(name)).dim() else model.matrix(name, torch.float64)
 
 
-def _room(shape: tuple[int, ...]) -> Tensor:
+def _room(*shape: int) -> Tensor:
     """Pages that the kernel never touches, as after the steady state, cost no memory."""
     return torch.from_numpy(np.empty(shape))

@@ -2,6 +2,7 @@
 
 from advssm_torch.filters.compiled import step_compiled
 from advssm_torch.filters.filter import Filter
+from advssm_torch.filters.layer import Layer
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.run import smooth_exactly
 from advssm_torch.filters.series import Posterior, Series
@@ -21,39 +22,29 @@ class ExtendedRTSSmoother(Smoother):
     """The extended filter, followed by the RTS recursion along its linearisations."""
 
 
-class UnscentedKalmanFilter(Filter):
+class _Unscented(Layer):
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        rule: UpdateRule | None = None,
+        *,
+        alpha: float = 1.0,
+        beta: float = 2.0,
+        kappa: float = 0.0,
+    ) -> None:
+        super().__init__(model, rule)
+        self.model = model.unscented(alpha, beta, kappa)
+
+
+class UnscentedKalmanFilter(_Unscented, Filter):
     """As the extended filter, but it linearises over sigma points, and needs no Jacobians.
 
     The points lie `alpha` √(ds + `kappa`) standard deviations out, and `beta` weights the centre in the covariance.
     """
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        rule: UpdateRule | None = None,
-        *,
-        alpha: float = 1.0,
-        beta: float = 2.0,
-        kappa: float = 0.0,
-    ) -> None:
-        super().__init__(model, rule)
-        self.model = model.unscented(alpha, beta, kappa)
 
-
-class UnscentedRTSSmoother(Smoother):
+class UnscentedRTSSmoother(_Unscented, Smoother):
     """The unscented filter, followed by the RTS recursion along its linearisations."""
-
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        rule: UpdateRule | None = None,
-        *,
-        alpha: float = 1.0,
-        beta: float = 2.0,
-        kappa: float = 0.0,
-    ) -> None:
-        super().__init__(model, rule)
-        self.model = model.unscented(alpha, beta, kappa)
 
 
 class KalmanFilter(ExtendedKalmanFilter):

@@ -17,7 +17,7 @@ from torch.autograd import forward_ad
 from torch.overrides import _get_current_function_mode_stack
 from torch.utils._device import DeviceContext
 
-LARGEST_SIZE = 32  # of a matrix's side; beyond it BLAS does as well, and the stack would grow too deep
+LARGEST_SIZE = 32  # of a matrix's side; a kernel keeps its matrices on the stack
 
 _enabled = os.environ.get("ADVSSM_KERNELS") != "0" and sys.platform != "win32"
 
@@ -84,9 +84,9 @@ class Kernel:
     """The function `path` of this package, mapped over the batch axes of its arguments.
 
     `signature` names the other axes of each argument and result, as in "mn,n->m". A small letter is a size that is
-    compiled in, and a capital is an axis of a `Table`, which may be left out. Arguments may be None, and a single
-    number may stand for a square matrix. A table that the kernel writes to must be contiguous, and have all of the
-    batch or none. Keyword arguments are compiled in.
+    compiled in, a capital is an axis of a `Table`, which may be left out, and no letter means a number. Arguments may
+    be None, and a number may stand for a square matrix. A table that the kernel writes to must be contiguous, and have
+    all of the batch or none. Keyword arguments are compiled in.
     """
 
     def __init__(self, path: str, signature: str) -> None:
