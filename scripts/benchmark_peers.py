@@ -119,9 +119,11 @@ def torch_kf(problem: Problem) -> Work:
         k: torch.tensor(v, requires_grad=problem.gradient and k in LEARNED) for k, v in problem.matrices.items()
     }
     obs = torch.tensor(problem.obs).transpose(0, 1).contiguous().unsqueeze(-1)
+    has_gaps = bool(obs.isnan().any())
 
     def start() -> tuple[Any, Any]:
         mean, cov = matrices["init_mean"].expand(obs.shape[1], -1).unsqueeze(-1), matrices["init_cov"][None]
+        cov = cov.expand(obs.shape[1], -1, -1) if has_gaps else cov
         return KalmanFilter(*(matrices[name] for name in LEARNED)), GaussianState(mean, cov)
 
     def smooth() -> dict[str, Any]:

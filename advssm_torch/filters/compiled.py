@@ -1,5 +1,6 @@
 """Hands a linear model's series, or one step of it, to a kernel."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _ESTIMATE = Kernel(
 _STEP = Kernel("steps.linear_step", "n,nn,m,nn,nn,mn,mm,a,na,ma->n,nn")
 _COLUMNS = 8  # series that go through at once
 _WORTH_COLUMNS = 1000  # steps in all, below which the kernel for single series does, and saves compiling another
+_WORTH_OPTIMIZING = 160  # steps times entries, below which plain code costs under 0.2 ms and compiles in a third
 
 
 def estimate_compiled(
@@ -47,7 +49,8 @@ def estimate_compiled(
     work += [_room(kept, *sizes) for sizes in ((n, columns), (m, columns), (), (n, n))]
     shapes = [(count, length, n), (length, n, n), (count,), (count, length, m), (length, m, m), (length, n, m)]
     results = [_room(*groups.shape, *shape) for shape in (shapes if leave_out else shapes[:3])]
-    if _ESTIMATE(constant, *dynamics, init_cov, *data, *work, *results, smooth=smooth) is None:
+    quick = math.prod(series.batch) * length * max(n, m) < _WORTH_OPTIMIZING
+    if _ESTIMATE(constant, *dynamics, init_cov, *data, *work, *results, smooth=smooth, quick=quick) is None:
         return None
     mean, cov, log_likelihood, *extra = results
     left_out = (groups.scatter(extra[0]), *extra[1:]) if leave_out else ()

@@ -33,10 +33,10 @@ def _processor() -> tuple[str, str]:
         return binding.get_host_cpu_name(), ""
 
 
-def _machine() -> Any:
+def _machine(effort: int = 3) -> Any:
     cpu, features = _processor()
     return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-        cpu, features, opt=3, jit=True
+        cpu, features, opt=effort, jit=True
     )
 
 
@@ -49,27 +49,30 @@ def _sources() -> bytes:
     return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
-def _compile(source: str) -> bytes:
-    machine, module = _machine(), binding.parse_assembly(source)
+def _compile(source: str, quick: bool) -> bytes:
+    machine, module = _machine(0 if quick else 3), binding.parse_assembly(source)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
-    options = binding.create_pipeline_tuning_options(speed_level=3)
-    options.loop_vectorization = False  # rows are vectors already
-    passes = binding.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    if not quick:
+        options = binding.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = False  # rows are vectors already
+        passes = binding.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)
 
 
-def _machine_code(name: str, variant: object, record: Callable[[], ir.Module]) -> bytes:
+def _machine_code(name: str, variant: object, record: Callable[[], ir.Module], quick: bool) -> bytes:
     """A file is named after all that decides its contents, and starts with their hash, so it is never stale or torn."""
-    key = hashlib.sha256(repr((variant, sys.platform, _processor(), binding.llvm_version_info)).encode() + _sources())
+    key = hashlib.sha256(
+        repr((variant, quick, sys.platform, _processor(), binding.llvm_version_info)).encode() + _sources()
+    )
     filename = f"{name}-{key.hexdigest()[:32]}.kernel"
     with suppress(OSError, RuntimeError):
         stored = (cache_folder() / filename).read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
             return stored[32:]
     began = time.perf_counter()
-    code = _compile(str(record()))
+    code = _compile(str(record()), quick)
     log.debug("compiled the kernel %s in %.2f s", name, time.perf_counter() - began)
     with suppress(OSError, RuntimeError):  # without a cache, the next process compiles it again
         cache_folder().mkdir(0o700, parents=True, exist_ok=True)
@@ -79,11 +82,11 @@ def _machine_code(name: str, variant: object, record: Callable[[], ir.Module]) -
     return code
 
 
-def load(name: str, variant: object, record: Callable[[], ir.Module]) -> Callable[[bytes], int]:
+def load(name: str, variant: object, record: Callable[[], ir.Module], quick: bool) -> Callable[[bytes], int]:
     """The function `name`, from bytes to an integer, of the module that `record` makes for this `variant`."""
     with _lock:
         engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine())
-        engine.add_object_file(binding.ObjectFileRef.from_data(_machine_code(name, variant, record)))
+        engine.add_object_file(binding.ObjectFileRef.from_data(_machine_code(name, variant, record, quick)))
         engine.finalize_object()
         _engines.append(engine)
         return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(engine.get_function_address(name))

@@ -86,7 +86,7 @@ class Kernel:
     `signature` names the other axes of each argument and result, as in "mn,n->m". A small letter is a size that is
     compiled in, a capital is an axis of a `Table`, which may be left out, and no letter means a number. Arguments may
     be None, and a number may stand for a square matrix. A table that the kernel writes to must be contiguous, and have
-    all of the batch or none. Keyword arguments are compiled in.
+    all of the batch or none. Keyword arguments are compiled in, except that `quick` asks for no optimisation.
     """
 
     def __init__(self, path: str, signature: str) -> None:

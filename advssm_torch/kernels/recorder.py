@@ -23,7 +23,9 @@ def compile_kernel(
     of the batch's two axes, and for each argument its strides along them and the lengths of its table. It returns 0
     if it declines.
     """
-    return load(path, (arguments, entries, options), lambda: _record(path, arguments, entries, dict(options)))
+    settings = dict(options)
+    quick = settings.pop("quick", False)
+    return load(path, (arguments, entries, settings), lambda: _record(path, arguments, entries, settings), quick)
 
 
 def _record(

@@ -112,7 +112,7 @@ HARD = {
 @pytest.mark.parametrize("changes", HARD.values(), ids=HARD)
 def test_the_kernel_is_as_accurate_as_the_torch_code(changes):
     rng = np.random.default_rng(1)
-    matrices, obs = random_matrices(rng, da=0) | changes, rng.normal(size=(25, 2))
+    matrices, obs = random_matrices(rng, da=0) | changes, rng.normal(size=(60, 2))
     compiled = adv.RTSSmoother(build(matrices))(obs)
     with torch_only():
         plain = adv.RTSSmoother(build(matrices))(obs)
