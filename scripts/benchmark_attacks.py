@@ -37,6 +37,7 @@ def state_attack(sampled: int = 20) -> None:
         adv.StateAttack(model, coverage=0.95),
         np.linspace(0, len(obs) - 1, sampled, dtype=int),
     )
+    attack(obs), baseline(0)  # which compiles their kernels
     ours = median_seconds(lambda: attack(obs))
     theirs = median_seconds(lambda: [baseline(t) for t in steps]) / sampled * len(obs)
     reached = np.array([baseline(t) for t in steps]) / attack(obs).distance.numpy()[steps]
@@ -53,6 +54,7 @@ def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
         steps = sum(len(rl.rollout(task, agent, scenario, episodes, seed).steps) for seed in seeds)
         return steps / (time.perf_counter() - began)
 
+    rate(3, range(1))
     single, batched = rate(1, range(3)), rate(250, range(1))
     marks: list[float] = []
 

@@ -55,13 +55,14 @@ class Case(NamedTuple):
         for _ in range(self.steps):
             state = swing(np, state) + rng.normal(size=state.shape) @ np.sqrt(matrices["process_cov"])
             obs.append(np.sin(state[:, :1]) + rng.normal(size=(self.series, 1)) @ np.sqrt(matrices["obs_cov"]))
-        return Problem(self.work, matrices, np.stack(obs, 1))
+        return Problem(self.work, matrices, np.stack(obs, 1), self.variant != "not traced")
 
 
 class Problem(NamedTuple):
     work: str
     matrices: dict[str, np.ndarray]  # the transition may have a leading axis, one for each series
     obs: np.ndarray  # (series, steps, do)
+    traceable: bool = True
 
     @property
     def gradient(self) -> bool:
@@ -98,6 +99,8 @@ CASES = [
     Case("gradient", 1000, 100),
     Case("ekf", 1, 2000, 2, 1),
     Case("ekf", 250, 500, 2, 1),
+    Case("ekf", 1, 2000, 2, 1, "not traced"),
+    Case("ekf", 250, 500, 2, 1, "not traced"),
     Case("ekf gradient", 1, 500, 2, 1),
 ]
 SCALING = [
@@ -105,5 +108,5 @@ SCALING = [
     (Case("smooth", 1, 100_000, variant="10% missing"), Case("smooth", 1, 1_000_000, variant="10% missing")),
     (Case("smooth", 1000, 200), Case("smooth", 10_000, 200)),
     (Case("smooth", 1000, 100, variant="a transition each"), Case("smooth", 10_000, 100, variant="a transition each")),
-    (Case("ekf", 1, 2000, 2, 1), Case("ekf", 1, 20_000, 2, 1)),
+    (Case("ekf", 1, 2000, 2, 1, "not traced"), Case("ekf", 1, 20_000, 2, 1, "not traced")),
 ]

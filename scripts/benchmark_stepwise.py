@@ -39,7 +39,7 @@ def step_filterpy(problem: Problem) -> Work:
 
 
 def ekf_advssm(problem: Problem) -> Work:
-    """With Jacobians from autograd."""
+    """Without Jacobians. `narrow` is an operation that the trace does not know."""
     import torch
 
     from advssm_torch import ExtendedKalmanFilter, NonlinearSSM
@@ -49,7 +49,7 @@ def ekf_advssm(problem: Problem) -> Work:
     def run() -> dict[str, Any]:
         model = NonlinearSSM(
             dynamics=lambda state, _: swing(torch, state, gravity if problem.gradient else GRAVITY),
-            observation=lambda state, _: state[..., :1].sin(),
+            observation=lambda state, _: (state[..., :1] if problem.traceable else state.narrow(-1, 0, 1)).sin(),
             **problem.matrices,  # type: ignore[arg-type]
         )
         result = ExtendedKalmanFilter(model)(obs)
