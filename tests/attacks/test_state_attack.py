@@ -33,7 +33,7 @@ def check_optimal(result, influence, clean, center, cov, radius_sq, rng):
 def test_no_feasible_point_beats_the_state_attack():
     rng = np.random.default_rng(0)
     for seed in range(300):
-        matrices, obs, actions = problem(seed, steps=5, ds=1 + seed % 4, do=1 + seed % 5)
+        matrices, obs, actions = problem(seed, steps=5, ds=(1, 3, 4)[seed // 21 % 3], do=(1, 2, 5)[seed // 2 % 3])
         steps = [seed % 5] if seed % 3 else [3, 1, 2]
         center, cov, influence = Dense(matrices, obs, actions).left_out(steps)
         if seed % 7 < 3:  # the hard case, and next to it

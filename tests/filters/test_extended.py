@@ -36,6 +36,7 @@ def pendulum(gravity=2.0, **options):
     return NonlinearSSM(observation=lambda s, _: s[..., :1].sin(), **{"dynamics": dynamics} | noise | options)
 
 
+@pytest.mark.filterwarnings("ignore:obs is a whole turn")  # the data are far from the model
 @pytest.mark.parametrize(
     ("extended", "linear"), [(ExtendedKalmanFilter, KalmanFilter), (ExtendedRTSSmoother, RTSSmoother)]
 )
