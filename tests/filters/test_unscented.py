@@ -1,5 +1,7 @@
 """The unscented layers, against filterpy and exact moments."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ from filterpy import kalman
 from reference import assert_close
 
 import advssm_torch as adv
+from advssm_torch import rl
 
 NOISE = {"process_cov": np.diag([0.01, 0.02]), "obs_cov": np.array([[0.1, 0.02], [0.02, 0.2]]), "init_cov": 0.3}
 OBS = np.random.default_rng(0).normal(size=(12, 2)) * 0.4 + 0.5
@@ -77,3 +80,15 @@ def test_the_layer_shares_its_models_parameters():
 def test_points_that_could_give_a_negative_variance_are_refused(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         adv.UnscentedKalmanFilter(pendulum(), **options)
+
+
+def test_a_task_runs_with_the_unscented_filter():
+    task, agent = rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip")
+    task = replace(task, env_kwargs={"max_episode_steps": 15})
+    attack = adv.OnlineAttack(rl.agent_objective(task, agent), coverage=0.9, solver=adv.PGD(1, 1))
+    scenario = rl.Scenario(rl.optimized(attack, aware=True), 0.3, adv.Huber())
+    extended, unscented = (
+        rl.rollout(replace(task, model=model), agent, scenario, 3).steps.distance_sq.to_numpy()
+        for model in (task.model, task.model.unscented())
+    )
+    assert 0 < np.median(np.abs(unscented - extended)) < 0.01  # CartPole is nearly linear within a belief
