@@ -121,11 +121,11 @@ def test_a_long_series_is_drawn_with_its_worst_steps():
     summary = pd.DataFrame(
         {"time": range(9000), "p_value": 0.5, "max_shift": 1.0, "observed_x": 2.0, "adversarial_x": 3.0}
     )
-    summary.loc[4001, "p_value"], summary.loc[7002, "max_shift"] = 1e-9, 5
+    summary.loc[4003, "p_value"], summary.loc[7002, "max_shift"] = 1e-9, 5
     readings, shift, plausible = draw_audit(summary, {}, None).axes
     assert [line.get_ydata()[0] for line in readings.lines] == [2, 3]
     peaks = [max(axes.lines[0].get_xydata().tolist(), key=lambda point: point[1]) for axes in (shift, plausible)]
-    assert peaks == [[7002, 5], [4001, 9]]
+    assert peaks == [[7002, 5], [4003, 9]]
 
 
 def test_reach_is_drawn_against_duration_and_north_is_up():

@@ -229,6 +229,8 @@ def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
         {"m": MEWMA(0.05, threshold=14), "c": CUSUM(threshold=60)},
     )
     race = spoofer.race(spoofer.worst({"radius_sq": 6}), detectors).set_index("detector")
+    assert list(race.caught) == [1, 1, 1]
+    assert list(spoofer.race(spoofer.worst({"radius_sq": 0.1}), detectors).caught) == [0, 0, 0]
     full = spoofer.worst({"radius_sq": 6}).readings[0]
     idle, rows = spoofer.worst({"radius_sq": 1e-18}).readings[0], slice(100, 100 + len(full))
     obs = recording.obs.repeat(51, 1, 1)
