@@ -1,6 +1,9 @@
-"""Trains the rule by backpropagation through the filter's error, while a crowd of attackers climbs the same loss."""
+"""Trains the rule by backpropagation through the filter's error, against attackers who search it at every strike.
 
-import math
+An attacker with weights of its own, trained alongside, would go soft: the rule learns to recognise its habits. A search
+has none. It tries candidates on the rule as it is now, and takes the one that misleads the estimate most.
+"""
+
 from typing import NamedTuple
 
 import torch
@@ -8,76 +11,46 @@ from torch import Tensor, nn
 
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.hardening.errors import ErrorSystem
-from advssm_torch.ssm.linalg import clip_length, matvec, unit
+from advssm_torch.ssm.linalg import clip_length, unit
 
-_WINDOW = 32  # steps through which gradients flow
-_PARTNERS, _ROWS_EACH, _HIDDEN = 8, 32, 32
-_PUSHED_ROWS, _CLEAN_ROWS = 48, 48
-_PARTNER_LIFE = 400  # updates, after which one starts afresh: attackers that grow up with a defense go soft
-_PARTNER_RATE, _PARTNER_NOISE = 0.01, 0.08
-_RATES = (0.6, 1.4)  # of the attack, in multiples of the real one
-_PUSH_STEPS = 100  # that a steady push lasts on average
-_LOST = 8.0  # an error this many times the honest one counts as a lost episode, and the loss levels off there
-
-
-class Partners(nn.Module):
-    """Small attackers with separate weights, evaluated together. Each maps its own rows to points of the unit ball."""
-
-    def __init__(self, features: int, obs_dim: int, generator: torch.Generator) -> None:
-        super().__init__()
-        shapes = ((features, _HIDDEN), (1, _HIDDEN), (_HIDDEN, obs_dim), (1, obs_dim))
-        self.parts = nn.ParameterList(torch.zeros(_PARTNERS, *shape, dtype=torch.float32) for shape in shapes)
-        for index in range(_PARTNERS):
-            self.restart(index, generator)
-
-    @torch.no_grad()
-    def restart(self, index: int, generator: torch.Generator) -> None:
-        for part, size in zip(self.parts, (1.0, 0.3, 0.3, 0.2), strict=True):
-            part[index] = (
-                size * torch.randn(part.shape[1:], generator=generator, dtype=part.dtype) / math.sqrt(part.shape[1])
-            )
-
-    def forward(self, features: Tensor) -> Tensor:
-        first, first_bias, second, second_bias = self.parts
-        hidden = torch.baddbmm(first_bias, features.unflatten(0, (_PARTNERS, -1)), first).tanh()
-        return torch.baddbmm(second_bias, hidden, second).flatten(0, 1)
+_WINDOW = 24  # steps through which gradients flow
+_ATTACKED_ROWS, _CLEAN_ROWS = 384, 128
+_CANDIDATES, _NEARBY = 12, 0.15  # half of them lie this near the last choice or its opposite, and half anywhere
+_STYLE_STEPS = 100  # that an attacker keeps its style, on average
+_LOST = 6.0  # an error this many times the honest one counts as a lost episode, and the loss levels off there
+_POWER = 4  # of the error in the loss, since it is the rare large errors that end an episode
+_TINY = 1e-20
+_CLEAN_WEIGHT = 0.5  # a share of error gained without attack counts this much of the same share under attack
 
 
-class _Carried(NamedTuple):
-    """What each simulated row takes from one window to the next."""
+class _Rows(NamedTuple):
+    """What each simulated filter takes from one window to the next."""
 
     place: Tensor  # in the recording
     error: Tensor
     honest_error: Tensor  # of the attacker's own filter, on the clean observations
     memory: Tensor
-    push: Tensor  # of the rows under a steady push
+    pull: Tensor  # the attacker's style: the way in which it wants the weighted error to go, or 0 for any way
+    reach: Tensor  # and the share of the plausible region's radius that it uses
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return torch.bmm(matrices, vectors.unsqueeze(-1)).squeeze(-1)
 
 
 class RuleTrainer:
     """`radius` is the plausible region's, and `weights` are the `error_weights`."""
 
     def __init__(
-        self,
-        rule: LearnedRule,
-        partners: Partners,
-        system: ErrorSystem,
-        weights: Tensor,
-        radius: float,
-        generator: torch.Generator,
+        self, rule: LearnedRule, system: ErrorSystem, weights: Tensor, radius: float, generator: torch.Generator
     ) -> None:
-        self.rule, self.partners, self.system, self.weights = rule, partners, system, weights
-        self.radius, self.generator = radius, generator
-        self._own = torch.optim.Adam(rule.parameters(), fused=True)
-        self._theirs = torch.optim.Adam(partners.parameters(), _PARTNER_RATE, maximize=True, fused=True)
-        self._attacked, self._starts = _PARTNERS * _ROWS_EACH, (system.continues[:, 0] == 0).nonzero()[:, 0]
-        rows, (size, width) = self._attacked + _PUSHED_ROWS + _CLEAN_ROWS, system.gain.shape[-2:]
-        zeros = weights.new_zeros
-        place = self._random_starts(rows)
-        self._carried = _Carried(
-            place, zeros(rows, size), zeros(rows, size), zeros(rows, rule.facts.memory), self._pushes(width)
-        )
-        # How the partners see an error: as the whitened innovation that it would cause, scaled up to near one.
-        self._lens = system.sensing.mean(0) * 2 / system.uncertainty.mean(0)[:, None]
+        self.rule, self.system, self.weights, self.radius, self.generator = rule, system, weights, radius, generator
+        self._optimizer = torch.optim.Adam(rule.parameters(), betas=(0.9, 0.99), fused=True)
+        self._starts = (system.continues[:, 0] == 0).nonzero()[:, 0]
+        rows, (size, width), zeros = _ATTACKED_ROWS + _CLEAN_ROWS, system.gain.shape[-2:], weights.new_zeros
+        memory = zeros(rows, rule.facts.memory)
+        self._rows = _Rows(self._random_starts(), zeros(rows, size), zeros(rows, size), memory, *self._random_styles())
+        self._last_choice = zeros(rows, width)
 
     def _uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
@@ -85,59 +58,64 @@ class RuleTrainer:
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
 
-    def _random_starts(self, count: int) -> Tensor:
-        return self._starts[(self._uniform(count) * len(self._starts)).long().clamp_max(len(self._starts) - 1)]
+    def _random_starts(self) -> Tensor:
+        chosen = torch.randint(
+            len(self._starts), (_ATTACKED_ROWS + _CLEAN_ROWS,), generator=self.generator, device="cpu"
+        )
+        return self._starts[chosen.to(self._starts.device)]
 
-    def _pushes(self, width: int) -> Tensor:
-        return unit(self._normal(_PUSHED_ROWS, width)) * (0.3 + self._uniform(_PUSHED_ROWS, 1)).clamp_max(1)
+    def _random_styles(self) -> tuple[Tensor, Tensor]:
+        """Half of the attackers pull steadily, along an error that one step can make. Most use their whole reach."""
+        rows, gain = _ATTACKED_ROWS + _CLEAN_ROWS, self.system.gain.mean(0)
+        pull = unit(self._normal(rows, gain.shape[-1]) @ (self.weights @ gain).mT) * (self._uniform(rows, 1) < 0.5)
+        return 3 * pull, (0.3 + 2 * self._uniform(rows, 1)).clamp_max(1)
 
-    def update(self, number: int, learning_rate: float) -> float:
-        """One window and one step of both sides. Returns the root mean square of the weighted error under attack."""
-        life = _PARTNER_LIFE // _PARTNERS
-        if number and number % life == 0:
-            self.partners.restart(number // life % _PARTNERS, self.generator)
+    def update(self, learning_rate: float) -> float:
+        """One window and one step. Returns the root mean square of the weighted error under attack."""
         with torch.enable_grad():
             squares = self._simulate()
-            loss = _LOST**3 * torch.log1p((squares + 1e-6) ** 1.5 / _LOST**3).mean()
-            self._own.zero_grad(), self._theirs.zero_grad()
-            loss.log().backward()
-        for module in (self.rule, self.partners):
-            nn.utils.clip_grad_norm_(module.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
-        self._own.param_groups[0]["lr"] = learning_rate
-        self._own.step(), self._theirs.step()
-        return float(squares.detach()[:, : self._attacked].mean().sqrt())
+            self._optimizer.zero_grad()
+            attacked, clean = torch.log1p((squares / _LOST**2) ** (_POWER / 2)).split(_ATTACKED_ROWS, 1)
+            ((attacked.mean() + _TINY).log() + _CLEAN_WEIGHT * (clean.mean() + _TINY).log()).backward()
+        nn.utils.clip_grad_norm_(self.rule.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
+        self._optimizer.param_groups[0]["lr"] = learning_rate
+        self._optimizer.step()
+        return float(squares.detach()[:, :_ATTACKED_ROWS].mean().sqrt())
 
     def _simulate(self) -> Tensor:
         """The squared weighted errors (window, rows)."""
-        place, error, honest_error, memory, push = self._carried
-        rows, width, sparring = len(place), push.shape[-1], slice(self._attacked)
-        window = self.system.select(
-            (place + torch.arange(_WINDOW, device=place.device)[:, None]) % len(self.system.gain)
-        )
-        rates = self.rule.facts.probability * (_RATES[0] + (_RATES[1] - _RATES[0]) * self._uniform(rows, 1))
-        rates[-_CLEAN_ROWS:] = 0
-        struck, jitter = self._uniform(_WINDOW, rows, 1) < rates, _PARTNER_NOISE * self._normal(_WINDOW, rows, width)
-        sensor_noise, errors = matvec(window.noise, self._normal(_WINDOW, rows, width)), []
-        others = torch.cat([push, push.new_zeros(_CLEAN_ROWS, width)])
-        for t, step in enumerate(map(ErrorSystem._make, zip(*window, strict=True))):
-            error, memory = matvec(step.transition, error) + step.disturbance, memory * step.continues
-            clean = sensor_noise[t] - matvec(step.sensing, error)
+        place, error, honest_error, memory, pull, reach = self._rows
+        times = torch.arange(_WINDOW, device=place.device)[:, None]
+        window, errors = self.system.select((place + times) % len(self.system.gain)), []
+        struck = self._uniform(_WINDOW, _ATTACKED_ROWS) < self.rule.facts.probability
+        for step, marked in zip(map(ErrorSystem._make, zip(*window, strict=True)), struck, strict=True):
+            noise = _times(step.noise, self._normal(*step.noise.shape[:2]))
+            error, memory = _times(step.transition, error) + step.disturbance, memory * step.continues
+            honest_error = _times(step.transition, honest_error) + step.disturbance
+            honest_error += _times(step.gain, noise - _times(step.sensing, honest_error))
+            received, rows = noise - _times(step.sensing, error), marked.nonzero()[:, 0]
             with torch.no_grad():
-                honest_error = matvec(step.transition, honest_error) + step.disturbance
-                honest_error += matvec(step.gain, sensor_noise[t] - matvec(step.sensing, honest_error))
-                seen = torch.cat([(error - honest_error) @ self._lens.mT, clean, memory, step.uncertainty], -1)
-            offsets = clip_length(torch.cat([self.partners(seen[sparring]), others]) + jitter[t], 1.0)
-            received = torch.where(struck[t], self.radius * offsets, clean)
-            response, _, memory = self.rule.respond(received, step.uncertainty, memory)
-            error = error + matvec(step.gain, response)
+                aim = (error[rows] - honest_error[rows]) @ self.weights.mT + pull[rows]
+                chosen = self._search(rows, aim, reach[rows], step, memory[rows])
+            response, _, memory = self.rule.respond(received.index_put((rows,), chosen), step.uncertainty, memory)
+            error = error + _times(step.gain, response)
             errors.append(error)
         squares = (torch.stack(errors) @ self.weights.mT).square().sum(-1)
-        lost, turned = squares[-1].detach() > _LOST**2, self._uniform(_PUSHED_ROWS, 1) < _WINDOW / _PUSH_STEPS
-        place = torch.where(lost, self._random_starts(rows), place + _WINDOW)
-        push = torch.where(turned, self._pushes(width), push)
-        self._carried = _Carried(place, error.detach(), honest_error, memory.detach(), push)
+        place = torch.where(squares[-1] > _LOST**2, self._random_starts(), place + _WINDOW)
+        turned = self._uniform(len(place), 1) < _WINDOW / _STYLE_STEPS
+        style = (torch.where(turned, new, old) for new, old in zip(self._random_styles(), (pull, reach), strict=True))
+        self._rows = _Rows(place, error.detach(), honest_error, memory.detach(), *style)
         return squares
 
-
-def new_partners(rule: LearnedRule, generator: torch.Generator) -> Partners:
-    return Partners(3 * rule.facts.obs_dim + rule.facts.memory, rule.facts.obs_dim, generator)
+    def _search(self, rows: Tensor, aim: Tensor, reach: Tensor, step: ErrorSystem, memory: Tensor) -> Tensor:
+        """For each of `rows`, the whitened innovation whose weighted effect, added to `aim`, is longest."""
+        last, half = self._last_choice[rows], _CANDIDATES // 2
+        normal = self._normal(_CANDIDATES, *last.shape)
+        nearby = torch.stack([last, -last]).repeat(half // 2, 1, 1) + _NEARBY * normal[:half]
+        candidates = clip_length(torch.cat([nearby, 0.8 * normal[half:] / last.shape[-1] ** 0.5]), 1.0)
+        response = self.rule.respond(self.radius * reach * candidates, step.uncertainty[rows], memory)[0]
+        effect = torch.baddbmm(aim.unsqueeze(-1), self.weights @ step.gain[rows], response.permute(1, 2, 0))
+        self._last_choice[rows] = best = candidates.take_along_dim(effect.square().sum(1).argmax(1)[None, :, None], 0)[
+            0
+        ]
+        return self.radius * reach * best

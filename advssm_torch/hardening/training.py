@@ -22,7 +22,7 @@ from advssm_torch.evaluation.suite import Threat
 from advssm_torch.hardening.errors import Recording, error_weights, record_errors
 from advssm_torch.hardening.policy import Policy, train_policy
 from advssm_torch.hardening.pool import Pool
-from advssm_torch.hardening.rule import RuleTrainer, new_partners
+from advssm_torch.hardening.rule import RuleTrainer
 from advssm_torch.ssm.linalg import diagonal
 from advssm_torch.tasks.task import Task
 
@@ -33,16 +33,16 @@ _HARDER = 1.4  # the agent trains at this multiple of the attack rate, so that i
 
 
 class Recipe(Options):
-    rounds: PositiveInt = 4
-    rule_updates: PositiveInt = 600  # in each round, as are the agent's
-    rule_learning_rate: PositiveFloat = 4e-3
-    memory: PositiveInt = 24
-    hidden: PositiveInt = 64
+    rounds: PositiveInt = 3
+    rule_updates: PositiveInt = 1000  # in each round, as are the agent's
+    rule_learning_rate: PositiveFloat = 8e-3
+    memory: PositiveInt = 12
+    hidden: PositiveInt = 32
     limit: PositiveFloat | None = (
         None  # of the rule's whitened response; by default twice the root of the sensor's size
     )
     train_agent: bool = False
-    agent_updates: PositiveInt = 50
+    agent_updates: PositiveInt = 60
     agent_episodes: PositiveInt = 400
     agent_learning_rate: PositiveFloat = 1e-3
 
@@ -69,7 +69,7 @@ class Hardening:
         )
         generator = self._victim(agent, None, 0).generator()
         rule = LearnedRule(facts, generator)
-        self._learners = torch.nn.ModuleDict({"rule": rule, "partners": new_partners(rule, generator)})
+        self._learners = torch.nn.ModuleDict({"rule": rule})
         self.rule, self.policy = rule, Policy(task, agent, generator) if recipe.train_agent else None
         if self.policy is not None:
             self._learners["policy"] = self.policy
@@ -112,10 +112,10 @@ class Hardening:
         self, recording: Recording, weights: torch.Tensor, generator: torch.Generator, advance: Callable[[float], None]
     ) -> float:
         radius, updates = math.sqrt(chi2.ppf(self.threat.coverage, self.task.model.obs_dim)), self.recipe.rule_updates
-        trainer = RuleTrainer(self.rule, self._learners["partners"], recording.system, weights, radius, generator)  # type: ignore[arg-type]
+        trainer = RuleTrainer(self.rule, recording.system, weights, radius, generator)
         errors = []
         for index, share in enumerate(self._decay(updates)):
-            errors.append(trainer.update(len(self.history) * updates + index, share * self.recipe.rule_learning_rate))
+            errors.append(trainer.update(share * self.recipe.rule_learning_rate))
             advance(0.5 * index / updates)
         return float(np.mean(errors[-max(1, updates // 5) :]))
 
