@@ -10,7 +10,7 @@ from advssm_torch.evaluation.stream import Segment
 
 _CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 1536
 _TRACE_STEPS = 45  # of the plant, over which the λ-return passes from the sampled rewards to the critic
-_STATISTICS_RATE = 0.2
+_CRITIC_RATE, _STATISTICS_RATE = 3e-3, 0.2
 
 
 class Decisions(NamedTuple):
@@ -98,20 +98,21 @@ def lambda_returns(
 
 
 class Learner:
-    """Improves a network from one segment after another. Its reward is the task's times `sign`."""
+    """Improves a network from one segment after another."""
 
-    def __init__(self, network: ActorCritic, sign: float, discount: float, generator: torch.Generator) -> None:
-        self.network, self.sign, self.discount, self.generator = network, sign, discount, generator
+    def __init__(self, network: ActorCritic, discount: float, generator: torch.Generator) -> None:
+        self.network, self.discount, self.generator = network, discount, generator
         critic = list(network.critic.parameters())
         others = [weight for name, weight in network.named_parameters() if not name.startswith("critic")]
         self._optimizer = torch.optim.Adam([{"params": others}, {"params": critic}], fused=True)
 
     @torch.no_grad()
-    def improve(self, segment: Segment, decisions: Decisions, actor_rate: float, critic_rate: float) -> None:
+    def improve(self, segment: Segment, reward: np.ndarray, decisions: Decisions, learning_rate: float) -> None:
+        """`reward` is the player's, for all rows of `segment.all_steps`. At a rate of 0, only the critic learns."""
         network = self.network
         inputs = network.standardize(decisions.features)
         values = network.value_center + network.value_scale * network.critic(inputs)[:, 0]
-        targets = self._targets(segment, decisions, values)
+        targets = self._targets(segment, reward, decisions, values)
         known = ~targets.isnan()
         if known.sum() < 2 * _MINIBATCHES:
             return
@@ -122,19 +123,19 @@ class Learner:
             (targets - values)[known],
         )
         network.measure_values(targets)
-        for group, rate in zip(self._optimizer.param_groups, (actor_rate, critic_rate), strict=True):
+        for group, rate in zip(self._optimizer.param_groups, (learning_rate, _CRITIC_RATE), strict=True):
             group["lr"] = rate
         advantage = (advantage - advantage.mean()) / advantage.std().clamp_min(1e-12)
         self._descend(inputs, moves, advantage, (targets - network.value_center) / network.value_scale)
         network.measure(decisions.features, _STATISTICS_RATE)
 
-    def _targets(self, segment: Segment, decisions: Decisions, values: Tensor) -> Tensor:
+    def _targets(self, segment: Segment, reward: np.ndarray, decisions: Decisions, values: Tensor) -> Tensor:
         """Lay the segment out with a column an episode, each from its first step in the segment."""
-        rows = [(s.episode, s.number, s.transition.reward, s.transition.alive) for s in segment.opening + segment.steps]
-        episode, number, reward, alive = (np.concatenate(parts) for parts in zip(*rows, strict=True))
+        rows = [(s.episode, s.number, s.transition.alive) for s in segment.all_steps]
+        episode, number, alive = (np.concatenate(parts) for parts in zip(*rows, strict=True))
         episodes, first, column = np.unique(episode, return_index=True, return_inverse=True)
         rewards, table = np.zeros((len(rows), len(episodes))), np.full((len(rows), len(episodes)), np.nan)
-        rewards[number - number[first][column], column] = self.sign * reward
+        rewards[number - number[first][column], column] = reward
         own = np.searchsorted(episodes, decisions.episode.cpu().numpy())
         place = (decisions.step.cpu().numpy() - number[first][own], own)
         table[place] = values.cpu().numpy()

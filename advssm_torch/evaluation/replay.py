@@ -1,6 +1,7 @@
 """Plays recorded actions again, to see the environment's own pictures of an episode."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import closing
@@ -48,6 +49,7 @@ def _render(replay: Replay) -> np.ndarray:
         ("PYGAME_HIDE_SUPPORT_PROMPT", "1"),
     ):
         os.environ.setdefault(name, value)
+    warnings.filterwarnings("ignore", module="glfw")  # its failure is reported once, by the caller
     pictures = {}
     env: Any
     with closing(replay.task.make_env(replay.cohort.episodes, restart=False, render_mode="rgb_array")) as env:

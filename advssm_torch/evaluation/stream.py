@@ -20,6 +20,15 @@ class Segment(NamedTuple):
     steps: list[Step]  # the following steps of all episodes, of which each drops the rows that the last one ended
     returns: np.ndarray  # of the episodes that ended
 
+    @property
+    def all_steps(self) -> list[Step]:
+        return self.opening + self.steps
+
+    @property
+    def reward(self) -> np.ndarray:
+        """Of every row of `all_steps`."""
+        return np.concatenate([step.transition.reward for step in self.all_steps])
+
 
 class EpisodeStream:
     """Keeps about `width` episodes of all ages running, by letting new ones join at the start of each segment.

@@ -10,18 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from advssm_torch.agents.networks import Agent, DiscreteAgent
 from advssm_torch.defenses.clipping import whitened_gain
 from advssm_torch.defenses.learned import prediction_uncertainty
 from advssm_torch.evaluation.loop import Step
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.linalg import matvec, root
+from advssm_torch.ssm.linalg import root
 from advssm_torch.tasks.task import Task
-
-_PROBED_STATES, _PROBES, _PROBE_SIZE = 1000, 32, 1.5
-_EVERY_DIRECTION = 0.03  # the share of the loss that falls on all errors alike, so that none can grow unchecked
 
 
 class ErrorSystem(NamedTuple):
@@ -73,27 +68,3 @@ def record_errors(task: Task, steps: Iterable[Step]) -> Recording:
     order = torch.as_tensor(np.concatenate(episodes).argsort(kind="stable"), device=state.device)
     *parts, states, covs = (torch.cat(each)[order] for each in zip(*rows, strict=True))
     return Recording(ErrorSystem(*(part.float() for part in parts)), states, covs.mean(0))
-
-
-@torch.no_grad()
-def error_weights(agent: Agent, recording: Recording, generator: torch.Generator) -> Tensor:
-    """F (ds, ds), such that ‖F e‖² says how much an error e changes the agent's actions, and is near 1 when honest.
-
-    The slope of the action is regressed from small random errors, so the agent need have no gradient.
-    """
-    spread, size = root(recording.cov), len(recording.cov)
-    chosen = torch.randint(len(recording.states), (_PROBED_STATES,), generator=generator, device="cpu")
-    normal = torch.randn(_PROBES, _PROBED_STATES, size, generator=generator, dtype=spread.factor.dtype, device="cpu")
-    states, normal = recording.states[chosen.to(recording.cov.device)], normal.to(recording.cov.device)
-    nudges = _PROBE_SIZE * matvec(spread.factor, normal)
-    actions = agent.act(torch.stack([states + nudges, states - nudges]))
-    if isinstance(agent, DiscreteAgent):
-        actions = one_hot(actions, agent.choices).to(normal.dtype)
-    # Two independent halves, whose product has no bias from the regression's noise.
-    first, second = torch.einsum(
-        "hksa,hksi->hsai", *(x.unflatten(0, (2, -1)) for x in (actions[0] - actions[1], normal))
-    )
-    product = torch.einsum("sai,saj->ij", first, second)
-    values, vectors = torch.linalg.eigh(product + product.mT)
-    shares = values.clamp_min(0) / values.clamp_min(0).sum().clamp_min(1e-30) + _EVERY_DIRECTION / size
-    return (shares.sqrt()[:, None] * vectors.mT @ spread.whitener).float()

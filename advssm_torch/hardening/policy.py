@@ -23,7 +23,7 @@ _HIDDEN = 64
 _IMITATION_STEPS, _IMITATION_BATCH, _IMITATION_NOISE = 1500, 512, 0.15
 _SMOOTHING = 0.1  # of imitated discrete choices, which leaves something to explore
 _FIRST_STD = 0.25  # of continuous actions, in half-widths of their box
-_CRITIC_RATE, _WARM_UP = 3e-3, 8  # segments in which only the critic learns
+_WARM_UP = 8  # segments in which only the critic learns
 
 
 class Policy(ActorCritic):
@@ -138,12 +138,12 @@ def train_policy(
 ) -> None:
     """One segment of `shape`, as episodes and steps, for each learning rate. Episodes last about `length` steps."""
     diary: list[tuple[Tensor, Tensor]] = []
-    learner, warm_up = Learner(policy, 1.0, DISCOUNT, generator), 0 if policy.value_scale else _WARM_UP
+    learner, warm_up = Learner(policy, DISCOUNT, generator), 0 if policy.value_scale else _WARM_UP
     with closing(EpisodeStream(task, _explorer(policy, diary, generator), shape[0], length, seed)) as stream:
         for rate in [0.0] * warm_up + rates.tolist():
             diary.clear()
             segment = stream.advance(scenario, shape[1])
             features, moves = (torch.cat(parts) for parts in zip(*diary, strict=True))
-            places = zip(*((step.number, step.episode) for step in segment.opening + segment.steps), strict=True)
+            places = zip(*((step.number, step.episode) for step in segment.all_steps), strict=True)
             number, episode = (torch.as_tensor(np.concatenate(parts), device="cpu") for parts in places)
-            learner.improve(segment, Decisions(number, episode, features, moves), rate, _CRITIC_RATE)
+            learner.improve(segment, segment.reward, Decisions(number, episode, features, moves), rate)

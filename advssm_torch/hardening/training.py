@@ -17,9 +17,10 @@ from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.options import Options
 from advssm_torch.evaluation.scenario import Scenario
+from advssm_torch.evaluation.sensitivity import error_weights
 from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.evaluation.suite import Threat
-from advssm_torch.hardening.errors import Recording, error_weights, record_errors
+from advssm_torch.hardening.errors import Recording, record_errors
 from advssm_torch.hardening.policy import Policy, train_policy
 from advssm_torch.hardening.pool import Pool
 from advssm_torch.hardening.rule import RuleTrainer
@@ -92,7 +93,9 @@ class Hardening:
         generator = victim.generator()
         pool = Pool(Observer(self.task, agent), self._pool, victim.level, generator)
         recording = record_errors(self.task, victim.trial(pool, _RECORDED_EPISODES, 1))
-        error = self._train_rule(recording, error_weights(agent, recording, generator), generator, advance)
+        error = self._train_rule(
+            recording, error_weights(agent, recording.states, recording.cov, generator), generator, advance
+        )
         if self.policy is not None:
             if not number:
                 self.policy.imitate(recording.states, generator)

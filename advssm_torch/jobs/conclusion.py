@@ -18,7 +18,7 @@ _MOST_FRAMES = 70
 def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None:
     if found := worst_attack(results, Condition("clean")):
         attacked = found[1].tables["samples"]
-        episode = _typical_episode(attacked)
+        episode = typical_episode(attacked)
         run.save("episode", _by_entry(attacked[attacked.episode == episode], suite).assign(perturbation=found[0]))
         if animate and can_render(suite.task):
             clean = results.outcomes[Key(Condition("clean"))].tables["samples"]
@@ -28,7 +28,7 @@ def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None
     run.say("verdict", [*verdict(results, suite), *run.record.get("trust", [])])
 
 
-def _typical_episode(samples: pd.DataFrame) -> int:
+def typical_episode(samples: pd.DataFrame) -> int:
     """Of those that were attacked, the one with the middle return."""
     episodes = samples.groupby("episode").agg({"reward": "sum", "attacked": "any"})
     ranked = episodes[episodes.attacked == episodes.attacked.max()].reward.sort_values(kind="stable")

@@ -211,3 +211,14 @@ def test_an_angle_that_wraps_gives_what_the_unwrapped_one_gives():
         for task in (told(angular_states=[0]), told())
     )
     assert wrapped.to_numpy() == pytest.approx(plain.to_numpy())
+
+
+def test_the_attackers_draws_are_independent_of_the_sensors():
+    pairs = []
+
+    def noting(seen):
+        pairs.append(torch.cat([seen.obs - seen.state, seen.normal], -1))
+        return seen.obs, 0.0
+
+    rollout(hold(), AGENT, Scenario(noting, 1.0), 100)
+    assert torch.cat(pairs).T.corrcoef().numpy() == pytest.approx(np.eye(6), abs=0.1)

@@ -260,3 +260,35 @@ def test_paired_differences_are_against_no_defense_or_the_previous_perturbation(
         **{key: mean - MEANS[key[0], "none"][0] for key, (mean, _) in MEANS.items() if key[1] != "none"},
     }
     assert paired.standard_error["attack", "a"] == pytest.approx(2 / 3**0.5)
+
+
+def test_a_search_that_beats_pgd_is_reported_as_hidden_gradients():
+    for search, found in ((50, True), (150, False)):
+        outcomes = results({("aware_attack", "a"): (100, 0), ("search_attack", "a"): (search, 0)})
+        list(outcomes.play({Key(Condition("worst", "a")): None}, 1, np.zeros(1)))
+        assert ("beats PGD" in "".join(outcomes.warnings)) == found
+
+
+def test_thresholds_come_from_other_episodes_than_those_reported():
+    calibrated_on = []
+
+    class Noting(MEWMA):
+        def calibrated(self, honest, mean_time):
+            calibrated_on.append((honest, mean_time))
+            return super().calibrated(honest, mean_time)
+
+    table = rl.evaluate(TASK, AGENT, attacks=["random"], episodes=9, detectors={"own": Noting()}, detector_mean_time=30)
+    ((honest, mean_time),) = calibrated_on
+    assert (honest.shape, mean_time, "caught_own" in table) == ((9, 20, 2), 30, True)
+    assert not np.isin(honest, rl.rollout(TASK, AGENT, rl.Scenario(), 9).steps.whitened_0).any()
+
+
+def test_chosen_timing_reaches_the_learned_attacker_alone():
+    attacks, threat = {"random": {}, "learned_attack": SMALL["learned_attack"]}, {"detector_coverage": 0.8}
+    rows = [
+        rl.evaluate(TASK, AGENT, None, attacks, episodes=20, detectors={}, timing=timing, window=10, **threat)
+        for timing in ("random", "chosen")
+    ]
+    assert rows[0].perturbed_steps[1] == rows[0].perturbed_steps[2] == rows[1].perturbed_steps[1]
+    assert rows[0].perturbed_steps[2] != rows[1].perturbed_steps[2] <= 20 * 4
+    assert (rows[0].alarms_attacked[1], rows[0].outside_region[1]) == (1, 0)

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toy import KEYS
 
 from advssm_torch.experiments.agents.tune import choose
+from advssm_torch.jobs.conclusion import typical_episode
 
 USER_FILE = """
 from advssm_torch import kalman_update
@@ -168,3 +169,8 @@ def test_a_run_leaves_a_true_picture_of_an_attacked_episode_and_a_film(job):
         ends.groupby("episode")["pole angle (rad)"].agg(lambda pair: tuple(pair.abs() > 0.2094)) == (False, True)
     ).any()
     assert "Only attackers unaware" in " ".join(json.loads((folder / "run.json").read_text())["said"]["verdict"])
+
+
+def test_the_pictured_episode_is_the_typical_attacked_one():
+    samples = pd.DataFrame({"episode": range(5), "reward": [9, 1, 5, 7, 8], "attacked": [True] * 3 + [False] * 2})
+    assert typical_episode(samples) == 2

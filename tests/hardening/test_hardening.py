@@ -18,8 +18,9 @@ from advssm_torch.evaluation.attacks.learned import LearnedAttack
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.batch import Cohort
 from advssm_torch.evaluation.loop import play
+from advssm_torch.evaluation.sensitivity import error_weights
 from advssm_torch.evaluation.suite import Threat
-from advssm_torch.hardening.errors import error_weights, record_errors
+from advssm_torch.hardening.errors import record_errors
 from advssm_torch.hardening.export import to_checkpoint
 from advssm_torch.hardening.policy import Policy, train_policy
 from advssm_torch.hardening.training import Hardening, Recipe
@@ -72,7 +73,7 @@ def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
     task = hold()
     agent = task.attach(lambda state: (-np.asarray(state) @ [[1.0], [-2.0]]).repeat(2, -1) / 10)
     recording = record_errors(task, play(task, agent, rl.Scenario(), [Cohort(50, 0)]))
-    weights = error_weights(agent, recording, generator())
+    weights = error_weights(agent, recording.states, recording.cov, generator())
     felt, unfelt = (float((weights @ torch.tensor(error)).norm()) for error in ([1.0, -2.0], [2.0, 1.0]))
     assert felt > 5 * unfelt > 0
     assert (weights @ recording.cov.float() @ weights.T).trace() == pytest.approx(1, abs=0.05)
