@@ -34,7 +34,7 @@ def _named(prefixes: list[str], layers: list[tuple[Tensor, Tensor]]) -> dict[str
 
 
 def to_checkpoint(agent: Agent, original: Agent, task: Task) -> bytes:
-    """`agent` is a frozen `Policy`. It is stored as a DQN if the `original` was one, and otherwise as PPO."""
+    """`agent` is a frozen `Student`. It is stored as a DQN if the `original` was one, and otherwise as PPO."""
     unbounded = np.full(agent.input_dim, np.inf)
     low, high = original.input_bounds or (-unbounded, unbounded)
     actions = Discrete(agent.choices) if isinstance(agent, DiscreteAgent) else task.plant.actions

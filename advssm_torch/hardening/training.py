@@ -20,16 +20,17 @@ from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.evaluation.sensitivity import error_weights
 from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.evaluation.suite import Threat
+from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.hardening.agent import Practice, train_student
 from advssm_torch.hardening.errors import Recording, record_errors
-from advssm_torch.hardening.policy import Policy, train_policy
 from advssm_torch.hardening.pool import Pool
 from advssm_torch.hardening.rule import RuleTrainer
+from advssm_torch.hardening.student import Student
 from advssm_torch.ssm.linalg import diagonal
 from advssm_torch.tasks.task import Task
 
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
 _RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
-_AGENT_STEPS = 40  # of each episode, for one update of the agent
 _HARDER = 1.4  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
 
 
@@ -39,9 +40,7 @@ class Recipe(Options):
     rule_learning_rate: PositiveFloat = 8e-3
     memory: PositiveInt = 12
     hidden: PositiveInt = 32
-    limit: PositiveFloat | None = (
-        None  # of the rule's whitened response; by default twice the root of the sensor's size
-    )
+    limit: PositiveFloat | None = None  # of the rule's response; by default twice the root of the sensor's size
     train_agent: bool = False
     agent_updates: PositiveInt = 60
     agent_episodes: PositiveInt = 400
@@ -68,23 +67,23 @@ class Hardening:
             **threat.model_dump(include={"probability", "coverage"}),
             **recipe.model_dump(include={"memory", "hidden"}),
         )
-        generator = self._victim(agent, None, 0).generator()
+        generator = self._victim(agent, kalman_update, 0).generator()
         rule = LearnedRule(facts, generator)
         self._learners = torch.nn.ModuleDict({"rule": rule})
-        self.rule, self.policy = rule, Policy(task, agent, generator) if recipe.train_agent else None
-        if self.policy is not None:
-            self._learners["policy"] = self.policy
+        self.rule, self.student = rule, Student(task, agent, generator) if recipe.train_agent else None
+        if self.student is not None:
+            self._learners["student"] = self.student
         self._learners.to(model.device)
         self._pool: list[AttackNetwork] = []
         self._best: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []  # a row a round
 
-    def _victim(self, agent: Agent, rule: LearnedRule | None, *keys: int) -> Victim:
-        scenario = Scenario(None, self.threat.probability, *[rule] * (rule is not None))  # type: ignore[arg-type]
+    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int) -> Victim:
+        scenario = Scenario(None, self.threat.probability, rule)
         return Victim(self.task, agent, scenario, self.threat.coverage, (*self._seed, *keys))
 
     def _agent(self) -> Agent:
-        return self.policy.frozen() if self.policy is not None and self.policy.value_scale else self.original
+        return self.student.frozen() if self.student is not None and self.student.trained else self.original
 
     def play_round(self, advance: Callable[[float], None]) -> None:
         """`advance` is told the share of the round that is done."""
@@ -93,16 +92,16 @@ class Hardening:
         generator = victim.generator()
         pool = Pool(Observer(self.task, agent), self._pool, victim.level, generator)
         recording = record_errors(self.task, victim.trial(pool, _RECORDED_EPISODES, 1))
-        error = self._train_rule(
-            recording, error_weights(agent, recording.states, recording.cov, generator), generator, advance
-        )
-        if self.policy is not None:
+        weights = error_weights(agent, recording.states, recording.cov, generator)
+        error = self._train_rule(recording, weights, generator, advance)
+        if self.student is not None:
             if not number:
-                self.policy.imitate(recording.states, generator)
+                self.student.imitate(recording.states, generator)
             rates = self.recipe.agent_learning_rate * self._decay(self.recipe.agent_updates)
             scenario = victim.scenario_for(pool, probability=min(1.0, _HARDER * self.threat.probability))
-            shape, length = (self.recipe.agent_episodes, _AGENT_STEPS), len(recording.states) / _RECORDED_EPISODES
-            train_policy(self.policy, self.task, scenario, rates, shape, length, (*victim.seed, 2), generator)
+            length = len(recording.states) / _RECORDED_EPISODES
+            practice = Practice(self.task, scenario, self.recipe.agent_episodes, length, (*victim.seed, 2))
+            train_student(self.student, practice, rates.tolist(), generator)
         advance(0.7)
         self._judge({"round": number + 1, "rule_error": error})
 
@@ -139,7 +138,7 @@ class Hardening:
         """Frozen copies of the best round's rule and, if it was trained, its agent."""
         latest = copy.deepcopy(self._learners.state_dict())
         self._learners.load_state_dict(self._best)
-        result = copy.deepcopy(self.rule).requires_grad_(False), None if self.policy is None else self.policy.frozen()
+        result = copy.deepcopy(self.rule).requires_grad_(False), None if self.student is None else self.student.frozen()
         self._learners.load_state_dict(latest)
         return result
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,9 +41,11 @@ class Report:
             for key, outcome in self.results.play(plan, self._workers, done, finished):
                 if key not in finished and key.condition.perturbation != "worst":
                     _store(self._stored(key), outcome)
-                heading = [", ".join(f"{name}={value}" for name, value in key.setting)] * (key.setting != setting)
-                new, setting = [*heading, *self._record(key, outcome)], key.setting
-                print(*new, sep="\n", flush=True) if new else None
+                new = self._record(key, outcome)
+                if key.setting != setting:
+                    new, setting = [", ".join(f"{name}={value}" for name, value in key.setting), *new], key.setting
+                for line in new:
+                    print(line, flush=True)
                 lines += new
                 for text in outcome.warnings:
                     self.run.warn(f"{key}: {text}")
@@ -58,33 +61,29 @@ class Report:
         """Save and log an outcome, and return its printed row."""
         if not len(outcome.returns):
             return []
-        run, row = self.run, summary_row(key, outcome)
-        run.save("episodes", self.results.episodes())
-        run.save("summary", self.results.summary())
-        run.board.add_scalar(_tag("return", key), row["mean_return"])
+        row = summary_row(key, outcome)
+        self.run.save("episodes", self.results.episodes())
+        self.run.save("summary", self.results.summary())
+        self.run.board.add_scalar(_tag("return", key), row["mean_return"])
         if "learning" in outcome.tables:
-            run.save("learning", self.results.table("learning"))
+            self.run.save("learning", self.results.table("learning"))
             for point in outcome.tables["learning"].dropna().itertuples():
-                run.board.add_scalar(_tag("learning", key), point.mean_return, point.round)
-        for name, bins in outcome.tables["histograms"].groupby("quantity") if "histograms" in outcome.tables else ():
-            values = np.repeat((bins.left + bins.right).to_numpy() / 2, bins["count"])
-            run.board.add_histogram(_tag({"size": "perturbation_size"}.get(name, name), key), values)
-        mean, low, high = (
-            _digits(row[name], row["ci_high"] - row["ci_low"]) for name in ("mean_return", "ci_low", "ci_high")
-        )
-        alarms = "" if pd.isna(rate := row.get("alarms_clean")) else f"{rate:.1%}"
-        names = format_cell(key.defense_label), format_cell(key.condition.perturbation)
-        return [_ROW.format(*names, f"{mean:>6} [{low}, {high}]", alarms).rstrip()]
+                self.run.board.add_scalar(_tag("learning", key), point.mean_return, point.round)
+        if "histograms" in outcome.tables:
+            for name, bins in outcome.tables["histograms"].groupby("quantity"):
+                values = np.repeat((bins.left + bins.right).to_numpy() / 2, bins["count"])
+                self.run.board.add_histogram(_tag({"size": "perturbation_size"}.get(name, name), key), values)
+        return [_printed(key, row)]
 
 
-def _digits(value: float, width: float) -> str:
-    return (
-        f"{value:.3g}"
-        if 0 < width < 0.2 and abs(value) < 10
-        else f"{value:.1f}"
-        if abs(value) < 1000
-        else f"{value:.0f}"
-    )
+def _printed(key: Key, row: dict[str, Any]) -> str:
+    size = max(abs(row["ci_low"]), abs(row["ci_high"]))
+    form = ".3g" if size < 10 else ".1f" if size < 1000 else ".0f"
+    estimate = f"{row['mean_return']:>6{form}} [{row['ci_low']:{form}}, {row['ci_high']:{form}}]"
+    alarms = "" if pd.isna(rate := row.get("alarms_clean")) else f"{rate:.1%}"
+    return _ROW.format(
+        format_cell(key.defense_label), format_cell(key.condition.perturbation), estimate, alarms
+    ).rstrip()
 
 
 def _tag(name: str, key: Key) -> str:

@@ -11,4 +11,7 @@ experiment:
   attacks: [learned_attack]
   defenses: [] # without any, the plain filter
   detectors: [single_step, window, cusum, mewma]
-  mean_times: [100, 1000, 10000] # steps between false alarms
+  mean_times: [200, 1000, 10000] # steps between false alarms
+
+attacks: # a dozen attackers are trained, so each gets half the usual time
+  learned_attack: {rounds: 45}

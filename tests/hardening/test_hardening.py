@@ -20,9 +20,10 @@ from advssm_torch.evaluation.batch import Cohort
 from advssm_torch.evaluation.loop import play
 from advssm_torch.evaluation.sensitivity import error_weights
 from advssm_torch.evaluation.suite import Threat
+from advssm_torch.hardening.agent import Practice, train_student
 from advssm_torch.hardening.errors import record_errors
 from advssm_torch.hardening.export import to_checkpoint
-from advssm_torch.hardening.policy import Policy, train_policy
+from advssm_torch.hardening.student import Student
 from advssm_torch.hardening.training import Hardening, Recipe
 from advssm_torch.ssm.ellipsoid import Plausibility
 
@@ -45,7 +46,7 @@ def generator():
 
 @pytest.fixture
 def brief_imitation(monkeypatch):
-    monkeypatch.setattr("advssm_torch.hardening.policy._IMITATION_STEPS", 200)
+    monkeypatch.setattr("advssm_torch.hardening.student._IMITATION_STEPS", 200)
 
 
 def test_the_error_system_reproduces_the_real_filters_errors():
@@ -113,11 +114,11 @@ def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
 def test_the_agents_training_improves_a_poor_agent(brief_imitation):
     task = hold()
     idle = task.attach(lambda state: 0.03 * state)
-    policy = Policy(task, idle, generator())
+    policy = Student(task, idle, generator())
     policy.log_std.data[:] = np.log(0.02)
     policy.imitate(0.5 * torch.randn(500, 2, generator=generator()).double(), generator())
     before = rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
-    train_policy(policy, task, rl.Scenario(), np.full(10, 5e-4), (200, 20), 20, (0,), generator())
+    train_student(policy, Practice(task, rl.Scenario(), 200, 20, (0,)), [5e-4] * 10, generator())
     assert before < 1.5 * rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
 
 
@@ -134,7 +135,7 @@ def test_stable_baselines3_loads_the_hardened_agent_and_acts_as_it_does(
     task = make()
     teacher = task.attach(rl.load_agent(rl.BUNDLED / name))
     states = torch.tensor(rl.rollout(task, teacher, rl.Scenario(), 8).steps.filter(like="state_").to_numpy()).double()
-    policy = Policy(task, teacher, generator())
+    policy = Student(task, teacher, generator())
     policy.imitate(states, generator())
     policy.measure_values(torch.tensor([10.0, 30.0]))
     student = policy.frozen()
