@@ -9,7 +9,6 @@ from typing import Annotated, Any, Self
 import yaml
 from pydantic import Field, PositiveInt
 
-from advssm_torch.agents.checkpoint import BUNDLED
 from advssm_torch.agents.networks import Agent, Lacking
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.defenses.learned import LearnedRule, load_rule
@@ -32,11 +31,11 @@ Subject = tuple[Task, Agent]
 _BYTES_AN_EPISODE = 400_000  # measured on CartPole, whose episodes have up to 500 steps
 
 
-def stored_rule(task: Task, path: str | None = None, bundled: str | None = None) -> LearnedRule:
-    """The defense `learned`: the rule in `path`, or else one that ships in the package."""
-    if path is None and bundled is None:
+def stored_rule(task: Task, path: str | None = None) -> LearnedRule:
+    """The defense `learned`. Raises ValueError for a rule of another task."""
+    if path is None:
         raise ValueError("name the rule.pt that experiment=harden wrote, as defenses.learned.path=PATH")
-    rule = load_rule(BUNDLED / (bundled or "") if path is None else path).to(task.model.device)
+    rule = load_rule(path).to(task.model.device)
     rule.check_task(task.name, task.model.matrix("obs_cov", task.model.dtype))
     return rule
 

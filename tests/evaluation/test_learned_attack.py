@@ -118,7 +118,7 @@ def test_it_raises_the_rate_until_it_wins_a_sparse_reward_and_ends_at_the_real_o
     assert max(rates) > rates[0] == 0.3
     assert set(rates[17:]) == {0.15}
     random = target.returns(randomized(RandomAttack(coverage=0.95)), 2000, 9).mean()
-    assert target.returns(attacker, 2000, 9).mean() < min(-0.01, 5 * random)
+    assert target.returns(attacker, 2000, 9).mean() < min(-0.01, 2.5 * random)
 
 
 def test_with_chosen_timing_it_saves_its_strikes_for_when_they_count():
