@@ -66,7 +66,7 @@ class Common(Section):
     dtype: Literal["float32", "float64"]
     episodes: Annotated[int, Field(ge=2)]
     threads: PositiveInt
-    workers: PositiveInt | None
+    workers: PositiveInt | None = None
     pdf: bool
     agent: dict[str, Any]  # which only closed-loop experiments read
     _source: Mapping[str, Any]
