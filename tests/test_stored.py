@@ -7,7 +7,7 @@ import torch
 import yaml
 from conftest import ROOT
 
-from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother
+from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother, load_rule
 from advssm_torch.data.model_file import read_model_file
 from advssm_torch.jobs.job import read_settings, redraw
 from advssm_torch.reporting.sweep import gather, open_sweep
@@ -29,6 +29,15 @@ def test_a_runs_saved_configuration_is_still_valid(name):
 
 def test_a_model_file_opens():
     assert read_model_file(STORED / "audit/model.yaml").build().state_dim == 1
+
+
+def test_a_learned_rule_opens_and_gives_the_same_update():
+    rule = load_rule(STORED / "rule.pt")
+    model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[0, 0], init_cov=1)
+    assert (rule.facts.task, rule.facts.noise_std) == ("toy/Hold-v0", [0.3, 0.3])
+    assert RTSSmoother(model, rule)([[1.0, -2.0], [0.5, 3.0]]).mean[-1].tolist() == pytest.approx(
+        [-0.04420339, -0.67764541]
+    )
 
 
 def test_a_state_dict_opens():

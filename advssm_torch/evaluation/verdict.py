@@ -38,6 +38,8 @@ def verdict(results: Results, suite: Suite) -> list[str]:
         f"With plausible readings in place of {threat.probability:.0%} of the honest ones, the worst return is "
         f"{with_interval(undefended[1].returns)}, under {undefended[0]}."
     )
+    if not mean_interval(undefended[1].returns - clean.returns).high < 0:
+        lines.append("That is no clear loss: the attacks that were tried, at this noise and rate, did not harm it.")
     defenses = [
         key for key in results.outcomes if key.condition.perturbation == "clean" and key.condition.defense != "none"
     ]

@@ -24,7 +24,8 @@ def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None
             clean = results.outcomes[Key(Condition("clean"))].tables["samples"]
             _animate(run, suite, {"clean": clean, found[0]: attacked}, episode)
     if len(worst := _worst_rows(results)):
-        run.show("worst case, and the share of attacked episodes that each detector catches in time", worst)
+        has_detectors = list(worst)[-1] != "by"
+        run.show("worst case" + has_detectors * ", and the share of episodes that each detector catches in time", worst)
     run.say("verdict", [*verdict(results, suite), *run.record.get("trust", [])])
 
 

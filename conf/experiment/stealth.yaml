@@ -8,10 +8,7 @@ detectors: # the test on one step alone, which a plausible reading never fails
 
 experiment:
   name: stealth
-  attacks: [learned_attack]
+  attacks: [lookahead_attack, learned_attack] # one that does not hide, and one that learns to
   defenses: [] # without any, the plain filter
   detectors: [single_step, window, cusum, mewma]
   mean_times: [200, 1000, 10000] # steps between false alarms
-
-attacks: # a dozen attackers are trained, so each gets half the usual time
-  learned_attack: {rounds: 45}

@@ -10,7 +10,7 @@ from toy import AGENT, SMALL, hold, steer
 from advssm_torch import ExtendedKalmanFilter, RandomAttack, Update
 from advssm_torch.evaluation.attacks.drift import drift
 from advssm_torch.evaluation.attacks.learned import LearnedAttack, remaining_fall
-from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer
+from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer, aim_in_ball
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.ppo import lambda_returns
 from advssm_torch.evaluation.rollout import record
@@ -119,6 +119,21 @@ def test_it_raises_the_rate_until_it_wins_a_sparse_reward_and_ends_at_the_real_o
     assert set(rates[17:]) == {0.15}
     random = target.returns(randomized(RandomAttack(coverage=0.95)), 2000, 9).mean()
     assert target.returns(attacker, 2000, 9).mean() < min(-0.01, 2.5 * random)
+
+
+def test_an_attacker_that_cannot_win_still_learns_to_mislead():
+    target = victim(hold(wall=99), lambda state: -state * state.new_tensor([1, 0]))
+    attacker = QUICK.model_copy(update={"rounds": 12})(target)
+    learned, random = (
+        record(target.trial(each, 200, 9)).steps.state_0.std()
+        for each in (attacker, randomized(RandomAttack(coverage=0.95)))
+    )
+    assert learned > 1.1 * random
+
+
+def test_no_move_leaves_the_region():
+    moves = torch.tensor([[3.0, 4.0, 7.0, 1.0], [3.0, 4.0, 0.5, 1.0], [3.0, 4.0, -2.0, 1.0]])
+    assert aim_in_ball(moves).numpy() == pytest.approx(np.array([[0.6, 0.8], [0.3, 0.4], [0, 0]]))
 
 
 def test_with_chosen_timing_it_saves_its_strikes_for_when_they_count():

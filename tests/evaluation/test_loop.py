@@ -47,15 +47,15 @@ def test_an_informed_rule_runs_and_remembers_at_attacked_steps_only():
     def frozen(prediction, obs):
         return Update(prediction.mean, prediction.cov, torch.ones(len(obs)), prediction.recall(1) + 1)
 
-    strikes = np.zeros(30)
-    for step in play(WALLED, AGENT, Scenario(RANDOM, 0.1, frozen, informed=True), [Cohort(30, 0)]):
+    strikes = np.zeros(8)
+    for step in play(WALLED, AGENT, Scenario(RANDOM, 0.15, frozen, informed=True), [Cohort(8, 0)]):
         _, prediction, _, delivery, update = step.reception
         attacked = np.isin(np.arange(len(step.episode)), delivery.rows)
         strikes[step.episode] += attacked
         plain = prediction.posterior(delivery.obs)
         assert torch.equal(update.mean, torch.where(torch.tensor(attacked)[:, None], prediction.mean, plain.mean))
         assert torch.equal(update.cov, torch.where(torch.tensor(attacked)[:, None, None], prediction.cov, plain.cov))
-        assert update.memory is None or update.memory[:, 0].tolist() == strikes[step.episode].tolist()
+        assert not strikes.any() or update.memory[:, 0].tolist() == strikes[step.episode].tolist()
         assert not attacked.any() or update.suspicion.isnan().tolist() == (~attacked).tolist()
     assert strikes.max() > 1
 

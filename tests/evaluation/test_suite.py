@@ -247,6 +247,8 @@ def test_the_verdict_names_the_worst_attack_and_the_best_defense_by_the_selectio
     ]
     unaware = {key: value for key, value in MEANS.items() if key[0] != "drift_attack"}
     assert "Only attackers unaware of the defense were tried" in verdict(results(unaware), played)[-1]
+    harmless = MEANS | {("attack", "none"): (500, 60)}
+    assert "no clear loss" in verdict(results(harmless), played)[2]
     useless = MEANS | {("drift_attack", "a"): (100, 210)}
     assert "no clear gain" in verdict(results(useless), played)[-1]
 
