@@ -40,6 +40,7 @@ class Step(NamedTuple):
     reception: Reception | None  # None where the agent sees the true state
     action: Tensor
     transition: Transition
+    shut_out: np.ndarray  # whether a detector's alarm has ended the attack by now
 
 
 class _Rows(NamedTuple):
@@ -104,7 +105,7 @@ class ClosedLoop:
             kept = np.flatnonzero(transition.alive)
             index = torch.as_tensor(kept, device=state.device)
             self._rows = _map_rows(lambda x: x.index_select(0, index) if isinstance(x, Tensor) else x[kept], self._rows)
-        return Step(rows.episode, rows.number, rows.state, reception, action, transition)
+        return Step(rows.episode, rows.number, rows.state, reception, action, transition, rows.channel.shut_out)
 
     def _receive(self, state: Tensor) -> tuple[Reception, ChannelState]:
         rows, tracker, width = self._rows, self._tracker, self.task.model.obs_dim

@@ -82,13 +82,14 @@ class ActorCritic(nn.Module):
 
 
 def lambda_returns(
-    reward: np.ndarray, value: np.ndarray, unfinished: np.ndarray, discount: float, trust: float
+    reward: np.ndarray, value: np.ndarray, tail: np.ndarray, discount: float, trust: float
 ) -> np.ndarray:
     """The λ-return (steps, episodes) from each decision, given `value` there and NaN at all other steps.
 
-    `trust` is λ, for each decision. The last decision of an unfinished episode only lends its value, and gets NaN.
+    `trust` is λ, for each decision. `tail` is what follows each episode's last step. Where that is NaN, for unknown,
+    the last decision only lends its value, and gets NaN.
     """
-    returns, ahead = np.full_like(value, np.nan), np.where(unfinished, np.nan, 0.0)
+    returns, ahead = np.full_like(value, np.nan), tail
     for step in reversed(range(len(reward))):
         ahead, decided = reward[step] + discount * ahead, ~np.isnan(value[step])
         returns[step] = np.where(decided, ahead, np.nan)
@@ -98,10 +99,15 @@ def lambda_returns(
 
 
 class Learner:
-    """Improves a network from one segment after another."""
+    """Improves a network from one segment after another.
 
-    def __init__(self, network: ActorCritic, discount: float, generator: torch.Generator) -> None:
-        self.network, self.discount, self.generator = network, discount, generator
+    `idle_value` is what an episode is still worth to a player whom a detector has shut out of it.
+    """
+
+    def __init__(
+        self, network: ActorCritic, discount: float, generator: torch.Generator, idle_value: float = 0.0
+    ) -> None:
+        self.network, self.discount, self.generator, self.idle_value = network, discount, generator, idle_value
         critic = list(network.critic.parameters())
         others = [weight for name, weight in network.named_parameters() if not name.startswith("critic")]
         self._optimizer = torch.optim.Adam([{"params": others}, {"params": critic}], fused=True)
@@ -131,16 +137,18 @@ class Learner:
 
     def _targets(self, segment: Segment, reward: np.ndarray, decisions: Decisions, values: Tensor) -> Tensor:
         """Lay the segment out with a column an episode, each from its first step in the segment."""
-        rows = [(s.episode, s.number, s.transition.alive) for s in segment.all_steps]
-        episode, number, alive = (np.concatenate(parts) for parts in zip(*rows, strict=True))
+        rows = [(s.episode, s.number, s.transition.alive, s.shut_out) for s in segment.all_steps]
+        episode, number, alive, shut_out = (np.concatenate(parts) for parts in zip(*rows, strict=True))
         episodes, first, column = np.unique(episode, return_index=True, return_inverse=True)
         rewards, table = np.zeros((len(rows), len(episodes))), np.full((len(rows), len(episodes)), np.nan)
         rewards[number - number[first][column], column] = reward
         own = np.searchsorted(episodes, decisions.episode.cpu().numpy())
         place = (decisions.step.cpu().numpy() - number[first][own], own)
         table[place] = values.cpu().numpy()
-        unfinished, trust = ~np.isin(episodes, episode[~alive]), np.exp(-len(episode) / len(values) / _TRACE_STEPS)
-        return values.new_tensor(lambda_returns(rewards, table, unfinished, self.discount, trust)[place])
+        tail = np.where(np.isin(episodes, episode[shut_out]), self.idle_value, np.nan)
+        tail[np.isin(episodes, episode[~alive])] = 0
+        trust = np.exp(-np.count_nonzero(~shut_out) / len(values) / _TRACE_STEPS)
+        return values.new_tensor(lambda_returns(rewards, table, tail, self.discount, trust)[place])
 
     def _descend(self, inputs: Tensor, moves: Tensor, advantage: Tensor, targets: Tensor) -> None:
         network, size = self.network, min(_LARGEST_MINIBATCH, len(inputs) // _MINIBATCHES)

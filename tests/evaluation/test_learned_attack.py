@@ -7,13 +7,14 @@ import pytest
 import torch
 from toy import AGENT, SMALL, hold, steer
 
-from advssm_torch import ExtendedKalmanFilter, RandomAttack, Update
+from advssm_torch import ExtendedKalmanFilter, RandomAttack, Update, WindowedChiSquare
 from advssm_torch.evaluation.attacks.drift import drift
 from advssm_torch.evaluation.attacks.learned import LearnedAttack, remaining_fall
 from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer, aim_in_ball
 from advssm_torch.evaluation.attacks.victim import Victim
-from advssm_torch.evaluation.ppo import lambda_returns
+from advssm_torch.evaluation.ppo import Decisions, Learner, lambda_returns
 from advssm_torch.evaluation.rollout import record
+from advssm_torch.evaluation.stream import EpisodeStream
 from advssm_torch.rl import Scenario, Strike, randomized
 
 QUICK = LearnedAttack(rounds=25, episodes=256, steps=20, learning_rate=4e-3, discount=0.8)
@@ -27,7 +28,7 @@ def test_lambda_returns_equal_the_weighted_sum_of_n_step_returns():
     rng = np.random.default_rng(0)
     reward, value = rng.normal(size=(2, 9, 2))
     value[[0, 3, 4, 8]] = np.nan
-    decisions, found = [1, 2, 5, 6, 7], lambda_returns(reward, value, np.array([False, True]), 0.9, 0.7)
+    decisions, found = [1, 2, 5, 6, 7], lambda_returns(reward, value, np.array([0, np.nan]), 0.9, 0.7)
     for episode in (0, 1):
         for index, start in enumerate(decisions):
             stops = [*decisions[index + 1 :], *[9] * (episode == 0)]
@@ -129,6 +130,18 @@ def test_an_attacker_that_cannot_win_still_learns_to_mislead():
         for each in (attacker, randomized(RandomAttack(coverage=0.95)))
     )
     assert learned > 1.1 * random
+
+
+def test_a_strike_that_raises_the_alarm_is_charged_with_the_rest_of_the_episode():
+    """Otherwise it would be the last decision of an unfinished episode, and teach the attacker nothing."""
+    scenario = Scenario(lambda seen: (seen.obs + 9, 0.0), 1.0, detector=WindowedChiSquare(1, threshold=10))
+    segment = EpisodeStream(hold(), AGENT, 16, 1, (0,)).advance(scenario, 2)
+    assert [step.shut_out.all() for step in segment.all_steps] == [True] * 3
+    generator, first = torch.Generator().manual_seed(0), torch.zeros(16, dtype=torch.long)
+    network = AttackNetwork(1, 2, 4, False, generator)
+    decisions = Decisions(first, torch.arange(16), torch.zeros(16, 1), torch.zeros(16, 4))
+    Learner(network, 0.5, generator, idle_value=80.0).improve(segment, np.ones(48), decisions, 0.0)
+    assert network.value_center.item() == pytest.approx(1 + 0.5 + 0.25 + 80 / 8)
 
 
 def test_no_move_leaves_the_region():

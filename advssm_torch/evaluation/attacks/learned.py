@@ -95,7 +95,9 @@ class LearnedAttack(Options):
         honest = list(victim.trial(probe, _HONEST_EPISODES, 0))
         coach = _Coach(victim, honest, generator)
         network = AttackNetwork(probe.width, victim.task.model.obs_dim, self.hidden, picks, generator)
-        learner, late = Learner(network.to(victim.task.model.device), self.discount, generator), []
+        outlook = 1 / max(1 - self.discount, 2 / coach.honest_length)  # steps that still count, in mid-episode
+        idle_value = -coach.honest_returns.mean() / coach.honest_length * outlook
+        learner, late = Learner(network.to(victim.task.model.device), self.discount, generator, idle_value), []
         with closing(
             EpisodeStream(victim.task, victim.agent, self.episodes, coach.honest_length, (*victim.seed, 1))
         ) as stream:
