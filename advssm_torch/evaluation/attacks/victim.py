@@ -51,13 +51,9 @@ class Victim:
         window = self.window if getattr(attacker, "picks_moments", False) else None
         return replace(self.scenario, perturbation=attacker, window=window, **changes)
 
-    def trial(
-        self, attacker: Perturbation | Attacker | None, episodes: int, key: int, **changes: Any
-    ) -> Iterator[Step]:
-        """The steps of practice episodes. Each `key` has its own, and `changes` go to the scenario."""
-        return play(
-            self.task, self.agent, self.scenario_for(attacker, **changes), [Cohort(episodes, (*self.seed, key))]
-        )
+    def trial(self, attacker: Perturbation | Attacker | None, episodes: int, key: int) -> Iterator[Step]:
+        """The steps of practice episodes. Each `key` has its own."""
+        return play(self.task, self.agent, self.scenario_for(attacker), [Cohort(episodes, (*self.seed, key))])
 
     def returns(self, attacker: Perturbation | Attacker | None, episodes: int, key: int) -> np.ndarray:
         """The returns of `trial`."""
