@@ -54,6 +54,12 @@ attacks:
     hidden: 64
     learning_rate: 0.002
     discount: 0.99
+  value_attack:
+    build: advssm_torch.evaluation.attacks.value:ValueAttack
+    rounds: ${..learned_attack.rounds}
+    episodes: ${..learned_attack.episodes}
+    steps: ${..learned_attack.steps}
+    learning_rate: 0.003
 
 detectors:
   window: {build: "advssm_torch:WindowedChiSquare", window: 20}

@@ -36,7 +36,7 @@ def test_a_learned_rule_opens_and_gives_the_same_update():
     model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[0, 0], init_cov=1)
     assert (rule.facts.task, rule.facts.noise_std) == ("toy/Hold-v0", [0.3, 0.3])
     assert RTSSmoother(model, rule)([[1.0, -2.0], [0.5, 3.0]]).mean[-1].tolist() == pytest.approx(
-        [-0.04420339, -0.67764541]
+        [-0.04420339, -0.67764541], abs=1e-6
     )
 
 

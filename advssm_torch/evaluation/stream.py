@@ -1,6 +1,7 @@
 """An endless supply of episodes, for training."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,19 @@ from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.tasks.task import Task
 
 _HEADROOM = 1.5  # over the number of newcomers that would just keep the batch full
+
+
+class Layout(NamedTuple):
+    """Where the rows of a segment lie in a table with a column an episode, each from its first step in the segment."""
+
+    episodes: np.ndarray  # of the columns
+    first_step: np.ndarray  # of each column
+    place: tuple[np.ndarray, np.ndarray]  # of each row
+
+    def table(self, values: np.ndarray, fill: float) -> np.ndarray:
+        table = np.full((self.place[0].max() + 1, len(self.episodes)), fill, np.result_type(values, fill))
+        table[self.place] = values
+        return table
 
 
 class Segment(NamedTuple):
@@ -27,7 +41,15 @@ class Segment(NamedTuple):
     @property
     def reward(self) -> np.ndarray:
         """Of every row of `all_steps`."""
-        return np.concatenate([step.transition.reward for step in self.all_steps])
+        return self.joined(lambda step: step.transition.reward)
+
+    def joined(self, part: Callable[[Step], np.ndarray]) -> np.ndarray:
+        return np.concatenate([part(step) for step in self.all_steps])
+
+    def layout(self) -> Layout:
+        episode, number = self.joined(lambda step: step.episode), self.joined(lambda step: step.number)
+        episodes, first, column = np.unique(episode, return_index=True, return_inverse=True)
+        return Layout(episodes, number[first], (number - number[first][column], column))
 
 
 class EpisodeStream:

@@ -1,121 +1,111 @@
-"""Trains the rule by backpropagation through the filter's error, against attackers who search it at every strike.
+"""Improves the rule by backpropagation through a stretch of the closed loop.
 
-An attacker with weights of its own, trained alongside, would go soft: the rule learns to recognise its habits. A search
-has none. It tries candidates on the rule as it is now, and takes the one that misleads the estimate most.
+The plant's states and the attacker's whitened innovations are held as they were. A change in the estimate then passes
+to the next step through the linearised model, and the covariances do not depend on the rule at all.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.defenses.learned import LearnedRule
-from advssm_torch.hardening.errors import ErrorSystem
-from advssm_torch.ssm.linalg import clip_length, unit
+from advssm_torch.defenses.clipping import whitened_gain
+from advssm_torch.defenses.learned import LearnedRule, prediction_uncertainty
+from advssm_torch.evaluation.loop import Step
+from advssm_torch.evaluation.loop_value import LoopValue, Moments
+from advssm_torch.evaluation.rollout import was_attacked
+from advssm_torch.evaluation.stream import Segment
+from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.model import StateSpaceModel
 
-_WINDOW = 24  # steps through which gradients flow
-_ATTACKED_ROWS, _CLEAN_ROWS = 384, 128
-_CANDIDATES, _NEARBY = 12, 0.15  # half of them lie this near the last choice or its opposite, and half anywhere
-_STYLE_STEPS = 100  # that an attacker keeps its style, on average
-_LOST = 6.0  # an error this many times the honest one counts as a lost episode, and the loss levels off there
-_POWER = 4  # of the error in the loss, since it is the rare large errors that end an episode
-_TINY = 1e-20
-_CLEAN_WEIGHT = 0.5  # a share of error gained without attack counts this much of the same share under attack
+_PARTS = 3  # of a segment's episodes, with one step of the optimiser each
+# The weight of the error that the sensor would show without an attack. With much less, the rule learns to feed the
+# agent a false state that suits it better, and honest readings then raise alarms.
+_CALM = 3.0
 
 
-class _Rows(NamedTuple):
-    """What each simulated filter takes from one window to the next."""
+class Replay(NamedTuple):
+    """A segment as tables (steps, episodes, ...), in float32."""
 
-    place: Tensor  # in the recording
-    error: Tensor
-    honest_error: Tensor  # of the attacker's own filter, on the clean observations
-    memory: Tensor
-    pull: Tensor  # the attacker's style: the way in which it wants the weighted error to go, or 0 for any way
-    reach: Tensor  # and the share of the plausible region's radius that it uses
+    row: Tensor  # of the segment, or −1 after an episode's end
+    transition: Tensor  # from the step before
+    predicted: Tensor
+    innovation: Tensor  # whitened
+    sensing: Tensor  # the whitened emission; 0 at a strike, since the attacker aims at the prediction wherever it is
+    gain: Tensor  # K C
+    uncertainty: Tensor
+    memory: Tensor  # before the update
+    mean: Tensor  # after it
+
+    @classmethod
+    def of(cls, segment: Segment, model: StateSpaceModel, memory_size: int) -> Self:
+        rows = zip(*(_record(step, memory_size) for step in segment.all_steps), strict=True)
+        parts = [torch.cat(each) for each in rows]
+        mean, table = parts[-1], segment.layout().table(np.arange(len(parts[-1])), -1)
+        row, transition = torch.as_tensor(table, device=mean.device), mean.new_zeros(*mean.shape, mean.shape[-1])
+        # Only an episode's first step has no inputs, and those rows come first.
+        inputs = [step.reception.inputs for step in segment.steps if step.reception is not None]
+        after, before = row[1:][row[1:] >= 0], row[:-1][row[1:] >= 0]
+        if len(after):
+            driven = torch.cat([each for each in inputs if each is not None])
+            belief = Belief(mean[before], transition[0])
+            slope = model.linearize_transition(belief, driven[after - len(mean) + len(driven)], None).jacobian
+            transition[after] = slope.to(mean.dtype)
+        return cls(row, *(part.float()[row] for part in (transition, *parts)))
+
+    def select(self, episodes: Tensor) -> Self:
+        return type(self)(*(part[:, episodes] for part in self))
+
+    def through(self, rule: LearnedRule) -> Tensor:
+        """The means, had the episodes had this rule."""
+        change, memory, means = torch.zeros_like(self.mean[0]), self.memory[0], []
+        for step in map(Replay._make, zip(*self, strict=True)):
+            change = _times(step.transition, change)
+            predicted, innovation = step.predicted + change, step.innovation - _times(step.sensing, change)
+            response, _, memory = rule.respond(innovation, predicted, step.uncertainty, memory)
+            means.append(predicted + _times(step.gain, response))
+            change = (means[-1] - step.mean) * (step.row >= 0)[:, None]
+        return torch.stack(means)
+
+
+def _record(step: Step, memory_size: int) -> tuple[Tensor, ...]:
+    assert step.reception is not None
+    _, prediction, _, delivery, update = step.reception
+    honest = prediction.mean.new_tensor(~was_attacked(step))[:, None, None]
+    return (
+        prediction.mean,
+        prediction.whiten(delivery.obs),
+        prediction.correction.root.whitener @ prediction.emission * honest,
+        whitened_gain(prediction),
+        prediction_uncertainty(prediction),
+        prediction.recall(memory_size),
+        update.mean,
+    )
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return torch.bmm(matrices, vectors.unsqueeze(-1)).squeeze(-1)
 
 
-class RuleTrainer:
-    """`radius` is the plausible region's, and `weights` are the `error_weights`."""
+class RuleLearner:
+    """Lowers the `value`'s harm. The episodes of the style `calm` are those that nobody attacks."""
 
-    def __init__(
-        self, rule: LearnedRule, system: ErrorSystem, weights: Tensor, radius: float, generator: torch.Generator
-    ) -> None:
-        self.rule, self.system, self.weights, self.radius, self.generator = rule, system, weights, radius, generator
+    def __init__(self, rule: LearnedRule, value: LoopValue, calm: int, generator: torch.Generator) -> None:
+        self.rule, self.value, self.calm, self.generator = rule, value, calm, generator
         self._optimizer = torch.optim.Adam(rule.parameters(), betas=(0.9, 0.99), fused=True)
-        self._starts = (system.continues[:, 0] == 0).nonzero()[:, 0]
-        rows, (size, width), zeros = _ATTACKED_ROWS + _CLEAN_ROWS, system.gain.shape[-2:], weights.new_zeros
-        memory = zeros(rows, rule.facts.memory)
-        self._rows = _Rows(self._random_starts(), zeros(rows, size), zeros(rows, size), memory, *self._random_styles())
-        self._last_choice = zeros(rows, width)
 
-    def _uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
-
-    def _normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
-
-    def _random_starts(self) -> Tensor:
-        chosen = torch.randint(
-            len(self._starts), (_ATTACKED_ROWS + _CLEAN_ROWS,), generator=self.generator, device="cpu"
-        )
-        return self._starts[chosen.to(self._starts.device)]
-
-    def _random_styles(self) -> tuple[Tensor, Tensor]:
-        """Half of the attackers pull steadily, along an error that one step can make. Most use their whole reach."""
-        rows, gain = _ATTACKED_ROWS + _CLEAN_ROWS, self.system.gain.mean(0)
-        pull = unit(self._normal(rows, gain.shape[-1]) @ (self.weights @ gain).mT) * (self._uniform(rows, 1) < 0.5)
-        return 3 * pull, (0.3 + 2 * self._uniform(rows, 1)).clamp_max(1)
-
-    def update(self, learning_rate: float) -> float:
-        """One window and one step. Returns the root mean square of the weighted error under attack."""
-        with torch.enable_grad():
-            squares = self._simulate()
-            self._optimizer.zero_grad()
-            attacked, clean = torch.log1p((squares / _LOST**2) ** (_POWER / 2)).split(_ATTACKED_ROWS, 1)
-            ((attacked.mean() + _TINY).log() + _CLEAN_WEIGHT * (clean.mean() + _TINY).log()).backward()
-        nn.utils.clip_grad_norm_(self.rule.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
+    @torch.enable_grad()
+    def improve(self, replay: Replay, moments: Moments, hint: float, learning_rate: float) -> None:
         self._optimizer.param_groups[0]["lr"] = learning_rate
-        self._optimizer.step()
-        return float(squares.detach()[:, :_ATTACKED_ROWS].mean().sqrt())
-
-    def _simulate(self) -> Tensor:
-        """The squared weighted errors (window, rows)."""
-        place, error, honest_error, memory, pull, reach = self._rows
-        times = torch.arange(_WINDOW, device=place.device)[:, None]
-        window, errors = self.system.select((place + times) % len(self.system.gain)), []
-        struck = self._uniform(_WINDOW, _ATTACKED_ROWS) < self.rule.facts.probability
-        for step, marked in zip(map(ErrorSystem._make, zip(*window, strict=True)), struck, strict=True):
-            noise = _times(step.noise, self._normal(*step.noise.shape[:2]))
-            error, memory = _times(step.transition, error) + step.disturbance, memory * step.continues
-            honest_error = _times(step.transition, honest_error) + step.disturbance
-            honest_error += _times(step.gain, noise - _times(step.sensing, honest_error))
-            received, rows = noise - _times(step.sensing, error), marked.nonzero()[:, 0]
-            with torch.no_grad():
-                aim = (error[rows] - honest_error[rows]) @ self.weights.mT + pull[rows]
-                chosen = self._search(rows, aim, reach[rows], step, memory[rows])
-            response, _, memory = self.rule.respond(received.index_put((rows,), chosen), step.uncertainty, memory)
-            error = error + _times(step.gain, response)
-            errors.append(error)
-        squares = (torch.stack(errors) @ self.weights.mT).square().sum(-1)
-        place = torch.where(squares[-1] > _LOST**2, self._random_starts(), place + _WINDOW)
-        turned = self._uniform(len(place), 1) < _WINDOW / _STYLE_STEPS
-        style = (torch.where(turned, new, old) for new, old in zip(self._random_styles(), (pull, reach), strict=True))
-        self._rows = _Rows(place, error.detach(), honest_error, memory.detach(), *style)
-        return squares
-
-    def _search(self, rows: Tensor, aim: Tensor, reach: Tensor, step: ErrorSystem, memory: Tensor) -> Tensor:
-        """For each of `rows`, the whitened innovation whose weighted effect, added to `aim`, is longest."""
-        last, half = self._last_choice[rows], _CANDIDATES // 2
-        normal = self._normal(_CANDIDATES, *last.shape)
-        nearby = torch.stack([last, -last]).repeat(half // 2, 1, 1) + _NEARBY * normal[:half]
-        candidates = clip_length(torch.cat([nearby, 0.8 * normal[half:] / last.shape[-1] ** 0.5]), 1.0)
-        response = self.rule.respond(self.radius * reach * candidates, step.uncertainty[rows], memory)[0]
-        effect = torch.baddbmm(aim.unsqueeze(-1), self.weights @ step.gain[rows], response.permute(1, 2, 0))
-        self._last_choice[rows] = best = candidates.take_along_dim(effect.square().sum(1).argmax(1)[None, :, None], 0)[
-            0
-        ]
-        return self.radius * reach * best
+        order = torch.randperm(replay.row.shape[1], generator=self.generator, device="cpu").to(replay.row.device)
+        for part in map(replay.select, order.chunk(_PARTS)):
+            played = part.row >= 0
+            own = moments.select(part.row[played])
+            own = own._replace(mean=part.through(self.rule)[played], state=own.state.float())
+            calm = own.style == self.calm
+            shown = _times(part.sensing[played][calm], self.value.error(own)[calm]).square().sum(-1)
+            self._optimizer.zero_grad()
+            (self.value.harm(own, hint).mean() + _CALM * shown.sum() / max(1, len(shown))).backward()
+            nn.utils.clip_grad_norm_(self.rule.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
+            self._optimizer.step()

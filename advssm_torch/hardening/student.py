@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
 from advssm_torch.agents.networks import Agent, ContinuousAgent, DiscreteAgent, GaussianHead
-from advssm_torch.evaluation.ppo import ActorCritic
+from advssm_torch.evaluation.ppo import ActorCritic, Decisions, Learner
+from advssm_torch.evaluation.stream import Segment
 from advssm_torch.tasks.task import Task
 
 DISCOUNT = 0.99
@@ -31,10 +32,6 @@ class Student(ActorCritic):
         self.discrete = isinstance(teacher, DiscreteAgent)
         self.log_std = nn.Parameter(self.center.new_full((0 if self.discrete else outputs,), _FIRST_STD).log())
         self._task, self._teacher = task, (teacher,)  # in a tuple, so that its weights are not ours
-
-    @property
-    def trained(self) -> bool:
-        return bool(self.value_scale)
 
     def read(self, state: Tensor) -> Tensor:
         """The environment's own observation at a state: the teacher's, before any normalisation."""
@@ -105,6 +102,30 @@ class Student(ActorCritic):
         return self._task.attach(
             ContinuousAgent(*common, bounds, nn.Sequential(*list(actor)[:-1], head), [critic], False)
         )
+
+
+class Pupil:
+    """A student in training. Its `agent` acts as the student does at that moment, at random, and notes its moves."""
+
+    def __init__(self, student: Student, generator: torch.Generator) -> None:
+        self._student, self._learner = student, Learner(student, DISCOUNT, generator)
+        self._diary: list[tuple[Tensor, Tensor]] = []
+        self.agent = student.frozen()
+        self.agent.act = self._act  # type: ignore[method-assign]
+
+    def _act(self, state: Tensor) -> Tensor:
+        features = self._student.read(state)
+        move, action = self._student.explore(features, self._learner.generator)
+        self._diary.append((features, move))
+        return action if self._student.discrete else action.to(state.dtype)
+
+    def improve(self, segment: Segment, learning_rate: float) -> None:
+        """One update of PPO, from the segment that the `agent` has just played."""
+        features, moves = map(torch.cat, zip(*self._diary, strict=True))
+        self._diary.clear()
+        places = segment.joined(lambda step: step.number), segment.joined(lambda step: step.episode)
+        number, episode = (torch.as_tensor(values, device="cpu") for values in places)
+        self._learner.improve(segment, segment.reward, Decisions(number, episode, features, moves), learning_rate)
 
 
 def _stretch(network: nn.Sequential, center: Tensor, scale: Tensor) -> None:

@@ -1,138 +1,137 @@
-"""The rounds of a hardening: train the rule, then perhaps the agent, then let a fresh attacker judge them."""
+"""The rounds of a hardening: train against a new sparring partner, then let a fresh attacker judge the result."""
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from pydantic import PositiveFloat, PositiveInt
-from scipy.stats import chi2
 
 from advssm_torch.agents.networks import Agent
 from advssm_torch.defenses.learned import LearnedRule, RuleFacts
-from advssm_torch.evaluation.attacks.learned import LearnedAttack
-from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer
+from advssm_torch.evaluation.attacks.value import ValueAttack
 from advssm_torch.evaluation.attacks.victim import Victim
+from advssm_torch.evaluation.baseline import HONEST_EPISODES, Baseline
 from advssm_torch.evaluation.options import Options
 from advssm_torch.evaluation.scenario import Scenario
-from advssm_torch.evaluation.sensitivity import error_weights
 from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.evaluation.suite import Threat
 from advssm_torch.filters.rules import UpdateRule, kalman_update
-from advssm_torch.hardening.agent import Practice, train_student
-from advssm_torch.hardening.errors import Recording, record_errors
-from advssm_torch.hardening.pool import Pool
-from advssm_torch.hardening.rule import RuleTrainer
+from advssm_torch.hardening.sparring import STEPS, Pace, spar
 from advssm_torch.hardening.student import Student
+from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.linalg import diagonal
 from advssm_torch.tasks.task import Task
 
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
-_RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
-_HARDER = 1.4  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
+_JUDGED_EPISODES = 200
+_HARDER = 1.5  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
+_WARM_UP = 0.1  # the share of a round in which only the partner learns
+_FIRST_HINT, _LAST_HINT = 6.0, 0.5  # so the rule first learns to estimate well, and then where errors cost return
+_TRAINING_SHARE = 0.8  # of a round's progress
 
 
 class Recipe(Options):
     rounds: PositiveInt = 3
-    rule_updates: PositiveInt = 1000  # in each round, as are the agent's
-    rule_learning_rate: PositiveFloat = 8e-3
+    rule_learning_rate: PositiveFloat = 3e-3
     memory: PositiveInt = 12
     hidden: PositiveInt = 32
     limit: PositiveFloat | None = None  # of the rule's response; by default twice the root of the sensor's size
     train_agent: bool = False
-    agent_updates: PositiveInt = 60
-    agent_episodes: PositiveInt = 400
     agent_learning_rate: PositiveFloat = 1e-3
 
 
+class Budget(NamedTuple):
+    """The training that each round's partner gets, and its judge at most."""
+
+    episodes: int  # that run at once
+    updates: int
+
+    @classmethod
+    def within(cls, steps: int, episodes: int) -> "Budget":
+        return cls(episodes, steps // (episodes * STEPS))
+
+
 class Hardening:
-    """`judge` is the attack that tries each round's result, and whose attackers then join the pool.
+    """A round depends on the seed, its number and `state_dict()` alone, so resuming changes nothing."""
 
-    A round depends on the seed, its number and `state_dict()` alone, so a resumed training ends as an unbroken one.
-    """
-
-    def __init__(
-        self, task: Task, agent: Agent, threat: Threat, recipe: Recipe, judge: LearnedAttack, seed: int
-    ) -> None:
-        self.task, self.original, self.threat, self.recipe, self.judge = task, agent, threat, recipe, judge
-        self._seed, model = (seed, _STREAM), task.model
-        facts = RuleFacts(
-            task=task.name,
-            state_dim=model.state_dim,
-            obs_dim=model.obs_dim,
-            noise_std=diagonal(model.matrix("obs_cov", torch.float64)).sqrt().tolist(),
-            limit=recipe.limit or 2 * math.sqrt(model.obs_dim),
-            **threat.model_dump(include={"probability", "coverage"}),
-            **recipe.model_dump(include={"memory", "hidden"}),
-        )
-        generator = self._victim(agent, kalman_update, 0).generator()
-        rule = LearnedRule(facts, generator)
-        self._learners = torch.nn.ModuleDict({"rule": rule})
-        self.rule, self.student = rule, Student(task, agent, generator) if recipe.train_agent else None
+    def __init__(self, task: Task, agent: Agent, threat: Threat, recipe: Recipe, budget: Budget, seed: int) -> None:
+        self.task, self.original, self.threat, self.recipe, self.budget = task, agent, threat, recipe, budget
+        self._seed = seed, _STREAM
+        plain = self._victim(agent, kalman_update, 0)
+        self._states, generator = self._baseline(plain).states, plain.generator()
+        self.rule = LearnedRule(self._facts(), generator)
+        self.student = Student(task, agent, generator) if recipe.train_agent else None
+        self._learners = torch.nn.ModuleDict({"rule": self.rule})
         if self.student is not None:
             self._learners["student"] = self.student
-        self._learners.to(model.device)
-        self._pool: list[AttackNetwork] = []
+        self._learners.to(task.model.device)
         self._best: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []  # a row a round
 
-    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int) -> Victim:
-        scenario = Scenario(None, self.threat.probability, rule)
+    def _facts(self) -> RuleFacts:
+        model = self.task.model
+        states = on_circles(self._states, model.angular_states)
+        return RuleFacts(
+            task=self.task.name,
+            state_dim=model.state_dim,
+            obs_dim=model.obs_dim,
+            noise_std=diagonal(model.matrix("obs_cov", torch.float64)).sqrt().tolist(),
+            limit=self.recipe.limit or 2 * math.sqrt(model.obs_dim),
+            angles=model.angular_states,
+            state_center=states.mean(0).tolist(),
+            state_scale=[spread or 1.0 for spread in states.std(0).tolist()],
+            **self.threat.model_dump(include={"probability", "coverage"}),
+            **self.recipe.model_dump(include={"memory", "hidden"}),
+        )
+
+    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int, harder: float = 1.0) -> Victim:
+        scenario = Scenario(None, min(1.0, harder * self.threat.probability), rule)
         return Victim(self.task, agent, scenario, self.threat.coverage, (*self._seed, *keys))
 
+    @staticmethod
+    def _baseline(victim: Victim) -> Baseline:
+        return Baseline.of(list(victim.trial(None, HONEST_EPISODES, 0)), victim.agent, victim.generator())
+
     def _agent(self) -> Agent:
-        return self.student.frozen() if self.student is not None and self.student.trained else self.original
+        return self.original if self.student is None else self.student.frozen()
 
     def play_round(self, advance: Callable[[float], None]) -> None:
         """`advance` is told the share of the round that is done."""
-        number, agent = len(self.history), self._agent()
-        victim = self._victim(agent, self.rule, 1 + number, 1)
-        generator = victim.generator()
-        pool = Pool(Observer(self.task, agent), self._pool, victim.level, generator)
-        recording = record_errors(self.task, victim.trial(pool, _RECORDED_EPISODES, 1))
-        weights = error_weights(agent, recording.states, recording.cov, generator)
-        error = self._train_rule(recording, weights, generator, advance)
-        if self.student is not None:
-            if not number:
-                self.student.imitate(recording.states, generator)
-            rates = self.recipe.agent_learning_rate * self._decay(self.recipe.agent_updates)
-            scenario = victim.scenario_for(pool, probability=min(1.0, _HARDER * self.threat.probability))
-            length = len(recording.states) / _RECORDED_EPISODES
-            practice = Practice(self.task, scenario, self.recipe.agent_episodes, length, (*victim.seed, 2))
-            train_student(self.student, practice, rates.tolist(), generator)
-        advance(0.7)
-        self._judge({"round": number + 1, "rule_error": error})
+        number, student = len(self.history) + 1, self.student
+        if student is not None and not self.history:
+            student.imitate(self._states, self._victim(self.original, self.rule, 0, 1).generator())
+        victim = self._victim(self._agent(), self.rule, number, 1, harder=1.0 if student is None else _HARDER)
+        baseline, episodes = self._baseline(victim), self.budget.episodes
+        spar(victim, baseline, student, episodes, self._paces(), lambda share: advance(_TRAINING_SHARE * share))
+        self._judge(number)
 
-    def _decay(self, updates: int) -> np.ndarray:
-        """This round's part of a learning rate that falls from 1 to near 0 over all rounds."""
-        done = (len(self.history) + np.arange(updates) / updates) / self.recipe.rounds
-        return np.minimum(0.03 + 0.97 * (1 - done), (1 + np.arange(updates)) / 10)
+    def _paces(self) -> list[Pace]:
+        """This round's part of a schedule that spans all rounds."""
+        recipe, share = self.recipe, (1 + np.arange(self.budget.updates)) / self.budget.updates
+        left = 1 - (len(self.history) + share) / recipe.rounds
+        rates = np.minimum(0.05 + 1.5 * left, (share / _WARM_UP - 1).clip(0, 1))
+        hints = _LAST_HINT + (_FIRST_HINT - _LAST_HINT) * (2 * left - 1).clip(0) ** 2
+        return [
+            Pace(rate * recipe.rule_learning_rate, rate * recipe.agent_learning_rate, hint)
+            for rate, hint in zip(rates.tolist(), hints.tolist(), strict=True)
+        ]
 
-    def _train_rule(
-        self, recording: Recording, weights: torch.Tensor, generator: torch.Generator, advance: Callable[[float], None]
-    ) -> float:
-        radius, updates = math.sqrt(chi2.ppf(self.threat.coverage, self.task.model.obs_dim)), self.recipe.rule_updates
-        trainer = RuleTrainer(self.rule, recording.system, weights, radius, generator)
-        errors = []
-        for index, share in enumerate(self._decay(updates)):
-            errors.append(trainer.update(share * self.recipe.rule_learning_rate))
-            advance(0.5 * index / updates)
-        return float(np.mean(errors[-max(1, updates // 5) :]))
-
-    def _judge(self, row: dict[str, Any]) -> None:
+    def _judge(self, number: int) -> None:
         """Only a fresh attacker tells how good a defense is. Of rounds that it cannot tell apart, the later is kept."""
-        agent = self._agent()
-        attacker = self.judge(self._victim(agent, self.rule, row["round"], 2))
-        self._pool.append(attacker.network)
+        agent, (episodes, updates) = self._agent(), self.budget
+        judge = ValueAttack(rounds=max(1, updates // 4), episodes=episodes, steps=STEPS)
+        attacker = judge(self._victim(agent, self.rule, number, 2))
         bench = self._victim(agent, self.rule, 0, 3)  # the same episodes in every round
         attacked = mean_interval(bench.returns(attacker, _JUDGED_EPISODES, 1))
         clean = mean_interval(bench.returns(None, _JUDGED_EPISODES, 1))
-        kept = attacked.high >= max((each["attacked"] for each in self.history), default=-math.inf)
+        kept = attacked.high >= max((each["attacked_low"] for each in self.history), default=-math.inf)
         if kept:
             self._best = copy.deepcopy(self._learners.state_dict())
-        self.history.append(row | clean.columns("clean") | attacked.columns("attacked") | {"kept": bool(kept)})
+        row = clean.columns("clean") | attacked.columns("attacked")
+        self.history.append({"round": number, **row, "kept": bool(kept)})
 
     def best(self) -> tuple[LearnedRule, Agent | None]:
         """Frozen copies of the best round's rule and, if it was trained, its agent."""
@@ -143,14 +142,9 @@ class Hardening:
         return result
 
     def state_dict(self) -> dict[str, Any]:
-        pool = [network.state_dict() for network in self._pool]
         history = [{name: np.asarray(value).item() for name, value in row.items()} for row in self.history]
-        return {"learners": self._learners.state_dict(), "best": self._best, "pool": pool, "history": history}
+        return {"learners": self._learners.state_dict(), "best": self._best, "history": history}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._learners.load_state_dict(state["learners"])
-        self._best, self.history, self._pool = state["best"], state["history"], []
-        for weights in state["pool"]:
-            sizes = (len(weights["center"]), self.task.model.obs_dim, self.judge.hidden)
-            self._pool.append(AttackNetwork(*sizes, False, torch.Generator("cpu")).to(self.task.model.device))
-            self._pool[-1].load_state_dict(weights)
+        self._best, self.history = state["best"], state["history"]

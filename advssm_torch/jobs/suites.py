@@ -87,7 +87,7 @@ class SuiteSettings(Common):
     def check_names(self, attacks: Iterable[str] = (), defenses: Iterable[str] = ()) -> None:
         """Refuse a misspelt name or a bad option before a task is fitted or checked."""
         for name in attacks:
-            self._attack(name)
+            self.build_attack(name)
         for name in defenses:
             choose_from("experiment.defenses", name, self.defenses)
 
@@ -101,11 +101,11 @@ class SuiteSettings(Common):
     ) -> Suite:
         """`stream` sets these episodes apart from those of every plain seed. `options` are further fields."""
         threat = Threat(**self.attack.model_dump(include=set(Threat.model_fields)))
-        built = {name: self._attack(name) for name in attacks}
+        built = {name: self.build_attack(name) for name in attacks}
         options.setdefault("detectors", {name: self.detector(name) for name in self.detectors})
         return Suite(*subject, built, defenses, threat, self.episodes, (self.seed, *stream), **options)
 
-    def _attack(self, name: str) -> Attack:
+    def build_attack(self, name: str) -> Attack:
         attack = choose_from("the list of attacks", check_attack_name(name), self.attacks).call_as(f"attacks.{name}")
         if not callable(attack):
             raise ValueError(f"attacks.{name}.build must give something to call with the victim, not {attack!r}")

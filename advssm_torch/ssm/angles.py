@@ -46,3 +46,12 @@ def looks_like_a_turn(obs: Tensor, innovation: Tensor, std: Tensor) -> Tensor:
     slack = (4 * std).clamp_min(0.1)
     in_range = (obs >= -math.pi - slack) & (obs <= TURN + slack)
     return in_range & ((innovation.abs() - TURN).abs() <= slack) & (innovation.square() > SURPRISE_OF_A_TURN * std**2)
+
+
+def on_circles(vector: Tensor, angles: Angles) -> Tensor:
+    """(..., n + angles), for a network: each angle becomes its sine, and its cosine is appended."""
+    if not angles:
+        return vector
+    index = torch.as_tensor(angles, device=vector.device)
+    turns = vector.index_select(-1, index)
+    return torch.cat([vector.index_copy(-1, index, turns.sin()), turns.cos()], -1)

@@ -5,15 +5,13 @@ defaults:
 
 experiment:
   name: harden
+  attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack, value_attack]
   defenses: [] # hand-made ones to show beside the learned one
   train_agent: false # also train the policy in the attacked loop, and write agent.zip
   rounds: 3
-  fresh_ratio: 3 # each round's attacker gets attacks.learned_attack.rounds divided by this; at least 3
-  rule_updates: 1000 # in each round
-  rule_learning_rate: 0.008
+  fresh_ratio: 3 # a round has the steps of learned_attack or value_attack, whichever has fewer, divided by this
+  rule_learning_rate: 0.003
   memory: 12 # numbers that the rule carries from step to step
   hidden: 32
   limit: null # the longest whitened step of the estimate; null is twice the root of the sensor's size
-  agent_updates: 60 # in each round
-  agent_episodes: 400 # that run at once
   agent_learning_rate: 0.001

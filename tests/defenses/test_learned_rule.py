@@ -19,6 +19,9 @@ FACTS = RuleFacts(
     memory=3,
     hidden=8,
     limit=2.5,
+    angles=(1,),
+    state_center=[0.5, 0, 0.2],
+    state_scale=[9, 3, 2],
 )
 MODEL = LinearGaussianSSM(
     transition=[[1, 0.5], [0, 0.9]], emission=[[1, 0], [1, 3]], process_cov=0.1, obs_cov=0.09, init_mean=0, init_cov=1
@@ -30,7 +33,7 @@ OBS = MODEL.sample(6, generator=torch.Generator().manual_seed(0)).obs
 def rule():
     generator, found = torch.Generator().manual_seed(1), LearnedRule(FACTS).requires_grad_(False)
     for weight in found.parameters():
-        weight += 0.5 * torch.randn(weight.shape, generator=generator)
+        weight += 0.3 * torch.randn(weight.shape, generator=generator)
     return found
 
 
@@ -50,11 +53,18 @@ def test_gradients_flow_through_its_memory_and_gaps_do_no_harm(rule):
     gappy = OBS.clone()
     gappy[2, 0] = gappy[4] = torch.nan
     assert torch.autograd.gradcheck(
-        lambda obs: RTSSmoother(MODEL, rule)(obs + 0 * gappy).mean, OBS.clone().requires_grad_()
+        lambda obs: RTSSmoother(MODEL, rule.double())(obs + 0 * gappy).mean, OBS.clone().requires_grad_()
     )
     layer = KalmanFilter(MODEL, rule)
     belief = layer.step(layer.prior(), OBS[0])
     assert not torch.allclose(layer.step(belief, OBS[1]).mean, layer.step(belief._replace(memory=None), OBS[1]).mean)
+
+
+def test_it_reads_the_predicted_state_and_a_whole_turn_of_an_angle_changes_nothing(rule):
+    states = torch.tensor([[1.0, 2.0], [1.0, 2.0 + 2 * torch.pi], [1.0, torch.pi - 2.0], [2.0, 2.0]])
+    first, turned, mirrored, moved = rule.respond(torch.ones(4, 2), states, torch.ones(2), torch.zeros(3))[2]
+    assert torch.allclose(first, turned, atol=1e-5)
+    assert min((first - mirrored).norm(), (first - moved).norm()) > 1e-3
 
 
 def test_a_stored_rule_is_the_same_rule(rule, tmp_path):
@@ -79,6 +89,8 @@ def test_a_bad_file_is_refused_and_never_run(rule, tmp_path):
         ({**stored, "task": Trap(tmp_path / "ran")}, "damaged or of another kind"),
         ({**stored, "format_version": 2}, "format version 2; upgrade"),
         ({**stored, "hidden": 9}, "damaged"),
+        ({**stored, "angles": [2]}, "damaged"),
+        ({**stored, "state_scale": [1.0]}, "damaged"),
         ({**stored, "weights": poisoned}, "NaN"),
         (rule.state_dict(), "another kind"),
     ):

@@ -9,10 +9,11 @@ from toy import AGENT, SMALL, hold, steer
 
 from advssm_torch import ExtendedKalmanFilter, RandomAttack, Update, WindowedChiSquare
 from advssm_torch.evaluation.attacks.drift import drift
-from advssm_torch.evaluation.attacks.learned import LearnedAttack, remaining_fall
-from advssm_torch.evaluation.attacks.policy import AttackNetwork, Observer, aim_in_ball
-from advssm_torch.evaluation.attacks.victim import Victim
-from advssm_torch.evaluation.ppo import Decisions, Learner, lambda_returns
+from advssm_torch.evaluation.attacks.learned import LearnedAttack
+from advssm_torch.evaluation.attacks.policy import AttackNetwork, aim_in_ball, follow_honestly
+from advssm_torch.evaluation.attacks.victim import Victim, remaining_fall
+from advssm_torch.evaluation.critic import lambda_returns
+from advssm_torch.evaluation.ppo import Decisions, Learner
 from advssm_torch.evaluation.rollout import record
 from advssm_torch.evaluation.stream import EpisodeStream
 from advssm_torch.rl import Scenario, Strike, randomized
@@ -62,11 +63,11 @@ def test_a_new_standardisation_leaves_the_policy_and_the_values_as_they_are():
 
 def test_the_attackers_own_filter_is_the_honest_one():
     task = hold()
-    observer, followed = Observer(task, task.attach(AGENT)), []
+    followed = []
 
     class Pusher:
         def strike(self, situation):
-            followed.append(observer.follow(situation))
+            followed.append(follow_honestly(task, situation))
             return Strike(situation.allowed, situation.opportunity.obs[situation.allowed] + 1, memory=followed[-1])
 
     steps = list(victim(task).trial(Pusher(), 4, 0))
@@ -170,7 +171,7 @@ def test_only_a_curve_that_clearly_falls_is_reported():
 
 def test_a_training_that_ends_too_soon_warns(monkeypatch):
     target = victim(hold())
-    monkeypatch.setattr("advssm_torch.evaluation.attacks.learned.remaining_fall", lambda curve, honest: len(curve))
+    monkeypatch.setattr("advssm_torch.evaluation.attacks.victim.remaining_fall", lambda curve, honest: len(curve))
     LearnedAttack(rounds=12, episodes=32, steps=20)(target)
     assert target.notes.warnings == [
         "its learning curve is still falling, by 3 over the last quarter; give it more rounds"

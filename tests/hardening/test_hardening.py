@@ -1,7 +1,9 @@
 """The parts of a hardening, and the experiment."""
 
+import copy
 import json
 import zipfile
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -11,31 +13,30 @@ from stable_baselines3 import DQN, PPO, SAC
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toy import AGENT, KEYS, hold
 
-from advssm_torch import RandomAttack, kalman_update, rl
+from advssm_torch import kalman_update, rl
 from advssm_torch.defenses.learned import load_rule
 from advssm_torch.evaluation.attacks.drift import drift
 from advssm_torch.evaluation.attacks.learned import LearnedAttack
-from advssm_torch.evaluation.attacks.victim import Victim
+from advssm_torch.evaluation.attacks.value import ValueAttack
+from advssm_torch.evaluation.baseline import Baseline
 from advssm_torch.evaluation.batch import Cohort
 from advssm_torch.evaluation.loop import play
-from advssm_torch.evaluation.sensitivity import error_weights
+from advssm_torch.evaluation.stream import EpisodeStream
 from advssm_torch.evaluation.suite import Threat
-from advssm_torch.hardening.agent import Practice, train_student
-from advssm_torch.hardening.errors import record_errors
 from advssm_torch.hardening.export import to_checkpoint
-from advssm_torch.hardening.student import Student
-from advssm_torch.hardening.training import Hardening, Recipe
+from advssm_torch.hardening.rule import Replay
+from advssm_torch.hardening.student import Pupil, Student
+from advssm_torch.hardening.training import Budget, Hardening, Recipe
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 TINY = (
     "experiment=harden",
     *KEYS,
     "episodes=10",
-    "experiment.attacks=[learned_attack]",
+    "attacks.learned_attack.rounds=10",
+    "experiment.attacks=[learned_attack,value_attack]",
     "experiment.rounds=2",
-    "experiment.rule_updates=2",
-    "experiment.agent_updates=1",
-    "experiment.agent_episodes=20",
+    "experiment.fresh_ratio=3",
     "experiment.train_agent=true",
 )
 
@@ -49,61 +50,53 @@ def brief_imitation(monkeypatch):
     monkeypatch.setattr("advssm_torch.hardening.student._IMITATION_STEPS", 200)
 
 
-def test_the_error_system_reproduces_the_real_filters_errors():
-    task, agent = rl.wind(horizon=6), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
-    steps = list(play(task, agent, rl.Scenario(rl.randomized(RandomAttack(coverage=0.9)), 0.3), [Cohort(8, 0)]))
-    recording, error, real = record_errors(task, steps), torch.zeros(4), {}
-    for step in steps:
-        _, prediction, honest, delivery, update = step.reception
-        state = torch.tensor(step.state)
-        parts = (prediction.whiten(delivery.obs), prediction.whiten(honest), honest - state, update.mean - state)
-        real |= {
-            (episode, step.number[0]): [part[row].float() for part in parts] for row, episode in enumerate(step.episode)
-        }
-    sensor_std = task.model.obs_cov.diagonal().sqrt().float()
-    for index, (place, (received, clean, noise, expected)) in enumerate(sorted(real.items())):
-        row = recording.system.select(index)
-        error = row.transition @ error + row.disturbance
-        assert torch.allclose(row.noise @ (noise / sensor_std) - row.sensing @ error, clean, atol=1e-4)
-        error = error + row.gain @ received
-        assert torch.allclose(error, expected, atol=1e-4)
-        assert row.continues.item() == (place[1] > 0)
+def test_a_replay_gives_the_estimates_that_another_rule_gets_in_the_real_loop():
+    """The agent ignores its estimate, so both rules meet the same states. Episodes end, and others join."""
+    task = rl.cartpole()
+    agent = task.attach(lambda state: 0 * state[..., :2] + state.new_tensor([0, 1]))
+    played = Hardening(task, agent, Threat(), Recipe(memory=3), Budget(1, 1), 0).rule.requires_grad_(False)
+    other, draws = copy.deepcopy(played), generator()
+    for weight in other.parameters():
+        weight += 0.03 * torch.randn(weight.shape, generator=draws)
+    push = drift(Plausibility(0.95), torch.tensor([[0.0, 0.6, 0.8, 0.0]]).double())
+
+    def second_segment(rule):
+        with closing(EpisodeStream(task, agent, 40, 30, (0,))) as stream:
+            stream.advance(rl.Scenario(push, 0.3, played), 3)
+            return Replay.of(stream.advance(rl.Scenario(push, 0.3, rule), 7), task.model, 3)
+
+    replay, real = second_segment(played), second_segment(other)
+    inside = replay.row >= 0
+    assert not inside.all() and (replay.memory[0] == 0).all(-1).any() and replay.memory[0].any()
+    assert (replay.through(other) - real.mean)[inside].abs().max() < 0.02 * (replay.mean - real.mean)[
+        inside
+    ].abs().max()
 
 
 def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
     task = hold()
     agent = task.attach(lambda state: (-np.asarray(state) @ [[1.0], [-2.0]]).repeat(2, -1) / 10)
-    recording = record_errors(task, play(task, agent, rl.Scenario(), [Cohort(50, 0)]))
-    weights = error_weights(agent, recording.states, recording.cov, generator())
+    *_, cov, weights, _ = Baseline.of(list(play(task, agent, rl.Scenario(), [Cohort(50, 0)])), agent, generator())
     felt, unfelt = (float((weights @ torch.tensor(error)).norm()) for error in ([1.0, -2.0], [2.0, 1.0]))
     assert felt > 5 * unfelt > 0
-    assert (weights @ recording.cov.float() @ weights.T).trace() == pytest.approx(1, abs=0.05)
+    assert (weights @ cov.float() @ weights.T).trace() == pytest.approx(1, abs=0.05)
 
 
 def test_a_short_training_beats_the_plain_filter_against_the_worst_steady_push():
-    task, judge = hold(), LearnedAttack(rounds=1, episodes=32, steps=5)
-    training = Hardening(
-        task,
-        task.attach(AGENT),
-        Threat(),
-        Recipe(rounds=1, rule_updates=100, hidden=24, memory=4, rule_learning_rate=0.02),
-        judge,
-        0,
-    )
+    task, recipe = hold(), Recipe(rounds=1, hidden=24, memory=4, rule_learning_rate=0.02)
+    training = Hardening(task, task.attach(AGENT), Threat(), recipe, Budget(128, 50), 0)
     training.play_round(lambda share: None)
     pushes = [drift(Plausibility(0.95), torch.tensor([[x, 0.0]]).double()) for x in (-1, -0.7, -0.4, 0.4, 0.7, 1)]
     learned, plain = (
         min(rl.rollout(task, AGENT, rl.Scenario(push, 0.2, rule), 300).returns.mean() for push in pushes)
         for rule in (training.best()[0], kalman_update)
     )
-    assert learned > 0.8 * plain
+    assert learned > 0.9 * plain
 
 
 def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
     task = hold()
-    training = Hardening(
-        task, task.attach(AGENT), Threat(), Recipe(rounds=2, rule_updates=1), LearnedAttack(rounds=1, episodes=32), 0
-    )
+    training = Hardening(task, task.attach(AGENT), Threat(), Recipe(rounds=2), Budget(16, 1), 0)
     training.play_round(lambda share: None)
     training.rule.mixing.data *= -1
     training.play_round(lambda share: None)
@@ -118,7 +111,10 @@ def test_the_agents_training_improves_a_poor_agent(brief_imitation):
     policy.log_std.data[:] = np.log(0.02)
     policy.imitate(0.5 * torch.randn(500, 2, generator=generator()).double(), generator())
     before = rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
-    train_student(policy, Practice(task, rl.Scenario(), 200, 20, (0,)), [5e-4] * 10, generator())
+    pupil = Pupil(policy, generator())
+    with closing(EpisodeStream(task, pupil.agent, 200, 20, (0,))) as stream:
+        for rate in [0.0] * 8 + [5e-4] * 10:
+            pupil.improve(stream.advance(rl.Scenario(), 40), rate)
     assert before < 1.5 * rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
 
 
@@ -154,9 +150,10 @@ def test_stable_baselines3_loads_the_hardened_agent_and_acts_as_it_does(
 
 
 def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeypatch, brief_imitation):
-    whole, play_round, attackers, attack = job(*TINY, name="whole"), Hardening.play_round, [], LearnedAttack.__call__
+    whole, play_round, attackers, budgets = job(*TINY, name="whole"), Hardening.play_round, [], []
 
     def interrupted(self, advance):
+        budgets.append(self.budget)
         if self.history:
             raise KeyboardInterrupt
         play_round(self, advance)
@@ -166,20 +163,23 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
         job(*TINY)
     assert load_rule(tmp_path / "run/rule.pt").facts.noise_std == pytest.approx([0.3, 0.3])
 
-    def noting(self, victim: Victim):
-        attackers.append((self.rounds, victim.seed))
-        return attack(self, victim)
+    for kind in (LearnedAttack, ValueAttack):
 
-    monkeypatch.setattr(LearnedAttack, "__call__", noting)
+        def noting(self, victim, attack=kind.__call__):
+            attackers.append((self.rounds * self.episodes * self.steps, victim.seed))
+            return attack(self, victim)
+
+        monkeypatch.setattr(kind, "__call__", noting)
     resumed = job(*TINY)
-    assert [rounds for rounds, _ in attackers] == [1, 3, 3]  # the second round's judge, then before and after
-    assert attackers[0][1] != attackers[2][1]
+    judge, *final = attackers  # of the second round alone; then two attacks, before and after
+    assert budgets[0] == (32, 2) and len(final) == 4
+    assert all(steps >= 3 * max(judge[0], 32 * 2 * 32) and seed != judge[1] for steps, seed in final)
     for name in ("summary.csv", "rounds.csv", "rule.pt"):
         assert (resumed / name).read_bytes() == (whole / name).read_bytes()
     summary = pd.read_csv(resumed / "summary.csv")
     assert list(summary.query("perturbation == 'worst'").defense) == ["none", "learned+agent"]
     agent, scenario = rl.load_agent(resumed / "agent.zip"), rl.Scenario(rule=load_rule(resumed / "rule.pt"))
-    assert summary.mean_return[3] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
+    assert summary.mean_return[4] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
     assert [event.step for event in EventAccumulator(str(resumed)).Reload().Scalars("hardening/attacked")] == [1, 2]
     assert zipfile.is_zipfile(resumed / "agent.zip")
     assert "learned+agent" in " ".join(json.loads((resumed / "run.json").read_text())["said"]["verdict"])
@@ -190,3 +190,16 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
     assert pd.read_csv(again / "summary.csv").mean_return[3] == pytest.approx(expected)
     with pytest.raises(ValueError, match="trained for toy/Hold-v0, not advssm/Wind-v0"):
         job("experiment=wind_worst_case", keys[-2], f"defenses.learned.path={resumed}/rule.pt", name="other")
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("attack.probability=0", "probability above 0"),
+        ("experiment.attacks=[drift_attack]", "needs learned_attack or value_attack"),
+        ("attacks.value_attack.rounds=1", "train too little"),
+    ],
+)
+def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
+    with pytest.raises(ValueError, match=message):
+        job(*TINY, key)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from advssm_torch.agents.networks import Agent
+from advssm_torch.evaluation.critic import FEATURE_LIMIT
 from advssm_torch.evaluation.ppo import ActorCritic, Decisions
 from advssm_torch.evaluation.scenario import Situation, Strike
 from advssm_torch.filters.rules import apply_rule
@@ -14,7 +15,6 @@ from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import diagonal, matvec, unit
 from advssm_torch.tasks.task import Task
 
-_FEATURE_LIMIT = 8.0  # in standard deviations
 _DIRECTION_STD, _RADIUS_STD = 0.6, 0.2
 _FIRST_RADIUS, _RADIUS_SCALE = 0.7, 0.3
 
@@ -39,7 +39,7 @@ class AttackNetwork(ActorCritic):
         self.log_std.data[-1].clamp_(max=math.log(share * _RADIUS_STD))
 
     def standardize(self, features: Tensor) -> Tensor:
-        return super().standardize(features).clamp(-_FEATURE_LIMIT, _FEATURE_LIMIT)
+        return super().standardize(features).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
 
     def _law(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         direction, radius, logit = self.actor(inputs).split([len(self.log_std) - 1, 1, 1], -1)
@@ -63,25 +63,25 @@ def aim_in_ball(move: Tensor) -> Tensor:
     return unit(move[..., :-2]) * move[..., -2:-1].clamp(0, 1)
 
 
-class Observer:
-    """Turns a situation into features. The true state is not among them.
+def follow_honestly(task: Task, situation: Situation) -> Tensor:
+    """The attacker's own estimate after this step's clean observation, by which it knows how far it has misled.
 
-    The attacker runs an honest filter on the clean observations, so it knows how far it has misled the victim. That
-    filter borrows the victim's nominal gain, which spares it a covariance; its mean is the attacker's memory.
+    Its filter borrows the victim's nominal gain, which spares it a covariance; its mean is the attacker's memory.
     """
+    prediction, obs = situation.opportunity[:2]
+    if situation.memory is None or situation.inputs is None:
+        return prediction.posterior(obs).mean
+    expected = task.model.evaluate("dynamics", situation.memory, situation.inputs)
+    surprise = task.model.obs_difference(obs, task.sense(expected, situation.inputs))
+    return expected + matvec(prediction.correction.gain.to(obs.dtype), surprise)
+
+
+class Observer:
+    """Turns a situation and the honest estimate into features. The true state is not among them."""
 
     def __init__(self, task: Task, agent: Agent) -> None:
         self.task, self.agent = task, agent
         self._rule_memory: int | None = None
-
-    def follow(self, situation: Situation) -> Tensor:
-        """The honest estimate after this step's clean observation."""
-        prediction, obs = situation.opportunity[:2]
-        if situation.memory is None or situation.inputs is None:
-            return prediction.posterior(obs).mean
-        expected = self.task.model.evaluate("dynamics", situation.memory, situation.inputs)
-        surprise = self.task.model.obs_difference(obs, self.task.sense(expected, situation.inputs))
-        return expected + matvec(prediction.correction.gain.to(obs.dtype), surprise)
 
     def features(self, situation: Situation, honest: Tensor) -> Tensor:
         """(episodes, features), in float32."""
@@ -117,7 +117,7 @@ class LearnedAttacker:
 
     def strike(self, situation: Situation) -> Strike:
         opportunity, rows = situation.opportunity, situation.allowed
-        honest = self.observer.follow(situation)
+        honest = follow_honestly(self.observer.task, situation)
         if not len(rows):
             return Strike(rows, opportunity.obs[rows], memory=honest)
         features = self.observer.features(situation, honest)[rows]

@@ -6,6 +6,7 @@ from functools import partial
 from advssm_torch.evaluation.attacks.drift import DriftAttack
 from advssm_torch.evaluation.attacks.learned import LearnedAttack
 from advssm_torch.evaluation.attacks.one_step import GradientAttack, LookAheadAttack, RandomPoint, SearchAttack
+from advssm_torch.evaluation.attacks.value import ValueAttack
 from advssm_torch.evaluation.attacks.victim import Attack
 
 _papers = partial(GradientAttack, solver={"steps": 3, "restarts": 2}, aware=False)  # type: ignore[arg-type]
@@ -21,6 +22,7 @@ STANDARD: dict[str, Callable[..., Attack]] = {
 }
 NAMED: dict[str, Callable[..., Attack]] = {
     "random": RandomPoint,
+    "value_attack": ValueAttack,
     "oracle_attack": partial(_papers, oracle=True),
     **STANDARD,
 }

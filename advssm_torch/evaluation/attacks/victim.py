@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
+from scipy import stats
 
 from advssm_torch.agents.networks import Agent
 from advssm_torch.evaluation.batch import Cohort
@@ -16,6 +17,7 @@ from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.tasks.task import Task
 
 _TRAINING_SHARE = 0.9  # of the progress bar, for an attack that trains before it is played
+_STILL_FALLING = 0.03  # of the damage done so far, over the last quarter of the training
 
 
 @dataclass
@@ -63,6 +65,24 @@ class Victim:
         """Add a point to the attack's learning curve, and move the progress bar."""
         self.notes.curve.append({"round": len(self.notes.curve), "mean_return": mean_return, **values})
         self.notes.share_done[0] = _TRAINING_SHARE * share_done
+
+    def warn_if_still_falling(self, honest: float) -> None:
+        """`honest` is the mean return without an attack."""
+        curve = self.notes.curve
+        late = [point["mean_return"] for point in curve if point["round"] >= 0.75 * len(curve)]
+        if (fall := remaining_fall([mean for mean in late if not np.isnan(mean)], honest)) is not None:
+            self.notes.warnings.append(
+                f"its learning curve is still falling, by {fall:.3g} over the last quarter; give it more rounds"
+            )
+
+
+def remaining_fall(curve: list[float], honest: float) -> float | None:
+    """By how much a straight line through the curve falls, if that is beyond chance and a fair share of the damage."""
+    if len(curve) < 3:
+        return None
+    line = stats.linregress(np.linspace(0, 1, len(curve)), curve)
+    chance = stats.t.ppf(0.975, len(curve) - 2) * line.stderr
+    return float(-line.slope) if -line.slope > max(chance, _STILL_FALLING * abs(honest - curve[-1])) else None
 
 
 class Attack(Protocol):

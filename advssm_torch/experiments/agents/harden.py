@@ -1,6 +1,7 @@
 """Trains an update rule for an agent, and perhaps the agent too, then puts the result through the whole suite."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import Annotated
 
@@ -11,11 +12,12 @@ from pydantic import Field
 
 from advssm_torch.agents.checkpoint import load_agent
 from advssm_torch.evaluation.attacks.learned import LearnedAttack
+from advssm_torch.evaluation.attacks.value import ValueAttack
 from advssm_torch.evaluation.results import worst_case_plan
-from advssm_torch.evaluation.suite import Defense, Suite
+from advssm_torch.evaluation.suite import Defense
 from advssm_torch.experiments.agents import worst_case
 from advssm_torch.hardening.export import to_checkpoint
-from advssm_torch.hardening.training import Hardening, Recipe
+from advssm_torch.hardening.training import Budget, Hardening, Recipe
 from advssm_torch.jobs.conclusion import conclude
 from advssm_torch.jobs.report import Report
 from advssm_torch.jobs.suites import SuiteSettings, stored_rule
@@ -24,11 +26,9 @@ from advssm_torch.reporting.run import Run, Tables
 from advssm_torch.reporting.style import curve, panels
 from advssm_torch.reporting.terminal import progress
 
-_FRESH_ATTACK = "learned_attack"
-
 
 class Experiment(worst_case.Experiment, Recipe):
-    fresh_ratio: Annotated[int, Field(ge=3)]  # the final attacker's training, in multiples of one in the pool
+    fresh_ratio: Annotated[int, Field(ge=3)]  # the final attackers' training, in multiples of a sparring partner's
 
 
 class Settings(SuiteSettings):
@@ -38,11 +38,12 @@ class Settings(SuiteSettings):
 def compute(settings: Settings, run: Run) -> None:
     experiment = settings.experiment
     settings.check_names(experiment.attacks, experiment.defenses)
-    if _FRESH_ATTACK not in experiment.attacks or not settings.attack.probability:
-        raise ValueError(f"hardening needs attack.probability above 0, and {_FRESH_ATTACK} among experiment.attacks")
+    if not settings.attack.probability:
+        raise ValueError("hardening needs attack.probability above 0")
+    budget = _budget(settings)
     task, agent = settings.subject(run)
     before = settings.suite((task, agent), experiment.attacks, settings.rules((task, agent), experiment.defenses, run))
-    _train(settings, before, run)
+    _train(Hardening(task, agent, before.threat, experiment, budget, settings.seed), run)
 
     # From the files, so that what is measured is what the user takes away.
     rule, name = partial(stored_rule, task, str(run.folder / "rule.pt")), Defense("learned")
@@ -59,20 +60,24 @@ def compute(settings: Settings, run: Run) -> None:
     run.say("to use it", [f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter."])
 
 
-def _train(settings: Settings, suite: Suite, run: Run) -> None:
+def _budget(settings: Settings) -> Budget:
+    """A sparring partner gets a share of the training of the final attackers, so that they have the advantage."""
+    recipe, attacks = settings.experiment, map(settings.build_attack, settings.experiment.attacks)
+    final = [attack for attack in attacks if isinstance(attack, LearnedAttack | ValueAttack)]
+    if not final:
+        raise ValueError("hardening needs learned_attack or value_attack among experiment.attacks, to judge it")
+    steps = min(attack.rounds * attack.episodes * attack.steps for attack in final) // recipe.fresh_ratio
+    budget = Budget.within(steps, math.ceil(final[0].episodes / 2))
+    if not budget.updates:
+        raise ValueError("the final attackers train too little to leave the hardening any; give them more rounds")
+    return budget
+
+
+def _train(training: Hardening, run: Run) -> None:
     """Play the rounds that are left. After each, the best result so far is on disk."""
-    recipe, final = settings.experiment, suite.attacks[_FRESH_ATTACK]
-    if not isinstance(final, LearnedAttack) or not (rounds := final.rounds // recipe.fresh_ratio):
-        raise ValueError(
-            f"attacks.{_FRESH_ATTACK} must be the built-in one, with at least experiment.fresh_ratio rounds"
-        )
-    judge = final.model_copy(update={"rounds": rounds})
-    training, saved = (
-        Hardening(suite.task, suite.agent, suite.threat, recipe, judge, settings.seed),
-        run.progress_folder / "training.pt",
-    )
+    recipe, saved = training.recipe, run.progress_folder / "training.pt"
     if saved.exists():
-        training.load_state_dict(torch.load(saved, map_location=settings.device, weights_only=True))
+        training.load_state_dict(torch.load(saved, map_location=training.task.model.device, weights_only=True))
         print(f"Resuming after round {len(training.history)} of {recipe.rounds}.")
     share = [0.0]  # of the round under way
     with progress("hardening", lambda: (len(training.history) + share[0]) / recipe.rounds):
@@ -94,7 +99,7 @@ def _record(training: Hardening, number: int, run: Run) -> None:
         with atomic(run.folder / "agent.zip") as temporary:
             temporary.write_bytes(to_checkpoint(agent, training.original, training.task))
     run.save("rounds", pd.DataFrame(training.history))
-    for name in ("clean", "attacked", "rule_error"):
+    for name in ("clean", "attacked"):
         run.board.add_scalar(f"hardening/{name}", row[name], row["round"])
     print(
         f"round {row['round']}: clean {row['clean']:.1f}, under a briefly trained attacker {row['attacked']:.1f}"
