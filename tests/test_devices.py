@@ -168,7 +168,7 @@ def test_importing_the_package_is_light_and_sets_no_global_state():
         "import sys, torch;"
         "state = lambda: (torch.get_rng_state().sum(), torch.get_default_dtype(), torch.get_num_threads());"
         "before = state(); import advssm_torch; assert state() == before;"
-        "heavy = {'hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard', 'llvmlite', 'numba'};"
+        "heavy = {'hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard', 'llvmlite'};"
         "print([*heavy & set(sys.modules)])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

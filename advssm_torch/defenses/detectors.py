@@ -11,10 +11,13 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from advssm_torch.kernels.kernel import Kernel, can_take
 from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_number
+from advssm_torch.ssm.linalg import broadcast_shapes
 
 _CANDIDATES, _MOST_ROUNDS, _PRECISION = 16, 10, 1e-3  # of the search for a threshold
-_LONG = 2000  # steps, from which compiling the loop pays
+_LONG = 100  # steps, from which compiling the loop pays
+_WATCH = Kernel("detectors.watch", ",,TM,S,T,T->")
 
 
 class Detection(NamedTuple):
@@ -93,27 +96,23 @@ class Detector:
         return self._watch(trials, thresholds.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm.flatten(1).sum(1)
 
     def _compiles(self, whitened: Tensor) -> bool:
-        plain = whitened.is_cpu and whitened.dtype == torch.float64 and not whitened.requires_grad
+        plain = can_take(whitened) and whitened.dtype == torch.float64
         return plain and whitened.shape[-2] >= _LONG and type(self) in _COMPILED
 
-    def _watch_compiled(self, whitened: Tensor, threshold: float, memory: Tensor | None) -> Detection:
-        from advssm_torch.defenses.detector_kernel import watch  # numba is slow to import
-
+    def _watch_compiled(self, whitened: Tensor, threshold: float, memory: Tensor | None) -> Detection | None:
         memory = whitened.new_zeros(self.memory_size(whitened.shape[-1])) if memory is None else memory
-        batch = torch.broadcast_shapes(whitened.shape[:-2], memory.shape[:-1])
-        series = whitened.expand(*batch, -1, -1).reshape(-1, *whitened.shape[-2:]).contiguous()
-        carried = memory.double().expand(*batch, -1).reshape(len(series), -1).contiguous().clone()
-        alarm, score = series.new_empty(series.shape[:2], dtype=torch.bool), series.new_empty(series.shape[:2])
-        kind, parameter = _COMPILED[type(self)]
-        arrays = (part.numpy() for part in (series, carried, alarm, score))
-        watch(kind, float(getattr(self, parameter)), threshold, *arrays)
-        return Detection(*(part.reshape(*batch, -1) for part in (alarm, score, carried)))
+        batch, kind = broadcast_shapes(whitened.shape[:-2], memory.shape[:-1]), _COMPILED[type(self)]
+        carried = memory.double().expand(*batch, -1).clone(memory_format=torch.contiguous_format)
+        alarm, score = (whitened.new_zeros(*batch, whitened.shape[-2]) for _ in range(2))
+        numbers = whitened.new_tensor([getattr(self, kind), threshold])
+        done = _WATCH(*numbers, whitened, carried, alarm, score, kind=kind)
+        return None if done is None else Detection(alarm > 0, score, carried)
 
     def _watch(self, whitened: Tensor, threshold: Tensor | float, memory: Tensor | None = None) -> Detection:
-        if self._compiles(whitened) and not (memory is not None and memory.requires_grad):
-            return self._watch_compiled(whitened, float(threshold), memory)
+        if self._compiles(whitened) and (found := self._watch_compiled(whitened, float(threshold), memory)):
+            return found
         if memory is not None:
-            batch = torch.broadcast_shapes(whitened.shape[:-2], memory.shape[:-1])
+            batch = broadcast_shapes(whitened.shape[:-2], memory.shape[:-1])
             whitened, memory = whitened.expand(*batch, -1, -1), memory.to(whitened.dtype).expand(*batch, -1)
         alarms, scores = [], []
         for step in whitened.unbind(-2):
@@ -186,5 +185,5 @@ class MEWMA(Detector):
         return average.square().sum(-1) * (2 - self.rate) / self.rate, average
 
 
-# Each one's number in the kernel, and its parameter. A subclass may score in its own way, so it takes the plain loop.
-_COMPILED: dict[type, tuple[int, str]] = {WindowedChiSquare: (0, "window"), CUSUM: (1, "slack"), MEWMA: (2, "rate")}
+# The parameter by which the kernel knows each. A subclass may score in its own way, so it takes the plain loop.
+_COMPILED: dict[type, str] = {WindowedChiSquare: "window", CUSUM: "slack", MEWMA: "rate"}

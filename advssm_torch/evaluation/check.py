@@ -13,6 +13,7 @@ from torch import Tensor
 from advssm_torch.agents.networks import Agent
 from advssm_torch.evaluation.rollout import rollout
 from advssm_torch.evaluation.scenario import Scenario
+from advssm_torch.evaluation.statistics import pooled_mean
 from advssm_torch.evaluation.transitions import Transitions, explore
 from advssm_torch.tasks.matching import other_action_bounds
 from advssm_torch.tasks.task import Task
@@ -37,9 +38,8 @@ class AlarmRate(NamedTuple):
 def honest_alarms(task: Task, agent: Any, episodes: int, seed: Sequence[int]) -> AlarmRate:
     """The share of unattacked closed-loop steps whose observation is outside the plausible region at coverage 0.95."""
     steps = rollout(task, task.attach(agent), Scenario(), episodes, seed).steps
-    alarms = (steps.distance_sq > chi2.ppf(0.95, task.model.obs_dim)).groupby(steps.episode)
-    share = alarms.sum().sum() / len(steps)
-    return AlarmRate(share, 1.96 * (alarms.sum() - share * alarms.size()).std() * math.sqrt(episodes) / len(steps))
+    share, low, high = pooled_mean(steps.distance_sq > chi2.ppf(0.95, task.model.obs_dim), steps.episode)
+    return AlarmRate(share, (high - low) / 2)
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 import yaml
 from pydantic import Field, PositiveInt
 
+from advssm_torch.agents.checkpoint import BUNDLED
 from advssm_torch.agents.networks import Agent, Lacking
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.defenses.learned import LearnedRule, load_rule
@@ -31,11 +32,11 @@ Subject = tuple[Task, Agent]
 _BYTES_AN_EPISODE = 400_000  # measured on CartPole, whose episodes have up to 500 steps
 
 
-def stored_rule(task: Task, path: str | None = None) -> LearnedRule:
-    """The defense `learned`. Raises ValueError for a rule of another task."""
-    if path is None:
+def stored_rule(task: Task, path: str | None = None, bundled: str | None = None) -> LearnedRule:
+    """The defense `learned`. A `path` wins over the name of a `bundled` rule. Raises ValueError for another task's."""
+    if path is None and bundled is None:
         raise ValueError("name the rule.pt that experiment=harden wrote, as defenses.learned.path=PATH")
-    rule = load_rule(path).to(task.model.device)
+    rule = load_rule(path or BUNDLED / str(bundled)).to(task.model.device)
     rule.check_task(task.name, task.model.matrix("obs_cov", task.model.dtype))
     return rule
 
