@@ -97,13 +97,18 @@ class LearnedRule(nn.Module):
         return Update(mean, prediction.correction.cov, (1 - weight[..., 0]).clamp_min(0), memory)
 
     def respond(
-        self, whitened: Tensor, state: Tensor, uncertainty: Tensor, memory: Tensor
+        self, whitened: Tensor, state: Tensor | None, uncertainty: Tensor, memory: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """ψ, the weight given to z, and the next memory, in the dtype of `whitened`. The network works in its own."""
+        """ψ, the weight given to z, and the next memory, in the dtype of `whitened`.
+
+        The network works in the dtype of its weights. Without a `state`, it is shown the usual one.
+        """
         size, dtype, batch = whitened.shape[-1], whitened.dtype, whitened.shape[:-1]
         seen = clip_length(whitened, _OUTLIER * math.sqrt(size) / 2)
         inputs = [seen, seen.square().mean(-1, keepdim=True) - 1, uncertainty, 2 * memory]
-        if self.facts.state_center:
+        if state is None:
+            inputs.append(torch.zeros_like(self._state_center))
+        elif self.facts.state_center:
             state = (on_circles(state, self.facts.angles) - self._state_center) / self._state_scale
             inputs.append(state.clamp(-_FAR_STATE, _FAR_STATE))
         hidden = torch.cat([part.to(self.mixing.dtype).expand(*batch, -1) for part in inputs], -1)

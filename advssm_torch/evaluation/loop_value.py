@@ -15,6 +15,7 @@ from advssm_torch.evaluation.critic import FEATURE_LIMIT, Critic, lambda_returns
 from advssm_torch.evaluation.stream import Segment
 from advssm_torch.filters.rules import Update
 from advssm_torch.ssm.angles import on_circles
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import diagonal, root
 from advssm_torch.ssm.model import StateSpaceModel
 
@@ -31,13 +32,14 @@ class Moments(NamedTuple):
     state: Tensor  # the truth, or an honest estimate of it
     mean: Tensor
     variance: Tensor
-    memory: Tensor  # the rule's
+    # The rule's, before the update. A search on the later one would alarm the rule, since alarm goes with harm.
+    memory: Tensor
     step: Tensor  # (...)
     style: Tensor  # (...): which kind of attacker plays the episode
 
     @classmethod
-    def after(cls, update: Update, state: Tensor, step: Tensor, style: Tensor) -> Self:
-        memory = update.mean[..., :0] if update.memory is None else update.memory
+    def after(cls, prediction: Prediction, update: Update, state: Tensor, step: Tensor, style: Tensor) -> Self:
+        memory = prediction.recall(0 if update.memory is None else update.memory.shape[-1])
         return cls(state, update.mean, diagonal(update.cov), memory, step, style)
 
     @classmethod
@@ -48,7 +50,7 @@ class Moments(NamedTuple):
             assert step.reception is not None
             update, facts = step.reception.update, (step.state, step.number, step.episode % len(styles))
             state, number, hand = (torch.as_tensor(values, device=styles.device) for values in facts)
-            rows.append(cls.after(update, state.to(update.mean.dtype), number, styles[hand]))
+            rows.append(cls.after(step.reception.prediction, update, state.to(update.mean.dtype), number, styles[hand]))
         return cls(*map(torch.cat, zip(*rows, strict=True)))
 
     def select(self, rows: Tensor) -> Self:
@@ -70,6 +72,10 @@ class LoopValue(Critic):
 
     def error(self, moments: Moments) -> Tensor:
         return self._difference(moments.mean, moments.state)
+
+    def felt_error(self, moments: Moments) -> Tensor:
+        """The error in the directions that change the agent's action. An honest one has a length near 1."""
+        return self.error(moments).float() @ self._weights.mT
 
     def _features(self, moments: Moments) -> Tensor:
         state, mean, variance, memory, step, style = moments
@@ -95,7 +101,7 @@ class LoopValue(Critic):
 
         The hint needs no training, and still points the way where the victim never fails.
         """
-        felt = (self.error(moments).float() @ self._weights.mT).square().sum(-1)
+        felt = self.felt_error(moments).square().sum(-1)
         return hint * _LOST**2 * (felt / _LOST**2).log1p() - self(moments) / (self._slope or 1.0)
 
     @torch.no_grad()

@@ -15,43 +15,61 @@ from advssm_torch.evaluation.baseline import Baseline
 from advssm_torch.evaluation.loop_value import LoopValue, Moments
 from advssm_torch.evaluation.scenario import Situation, Strike
 from advssm_torch.evaluation.stream import EpisodeStream
-from advssm_torch.hardening.rule import Replay, RuleLearner
+from advssm_torch.hardening.replay import Replay, RuleLearner
 from advssm_torch.hardening.student import Pupil, Student
-from advssm_torch.ssm.linalg import unit
+from advssm_torch.ssm.linalg import root, unit
 
 STEPS = 32  # of each episode, for one update
-_SEARCH, _PUSH, _CALM = range(3)
-_STYLES = (*[_SEARCH] * 6, _PUSH, _CALM)  # dealt out to the episodes in turn
-_PUSHES = 509  # a prime, so that they do not fall into step with the styles
+_VALUE, _ERROR, _PUSH, _CALM = range(4)
+_STYLES = (*[_VALUE] * 3, *[_ERROR] * 3, _PUSH, _CALM)  # dealt out to the episodes in turn
+_AIMS = 509  # a prime, so that they do not fall into step with the styles
+_PULL, _PULL_STEPS = 3.0, 100  # in honest errors, and how long it keeps its direction
 _VALUE_RATE = 3e-3
+# As in `LoopValue.harm`. An agent that learns too makes up for its own faults, so its rule can stay an estimator.
+_HINT, _HINT_WITH_STUDENT = 0.12, 0.4
 
 
 class Pace(NamedTuple):
-    """Of one update. At learning rates of 0, only the attacker and the critics learn."""
+    """The learning rates of one update. At 0, only the attacker and the critics learn."""
 
     rule_rate: float
     agent_rate: float
-    hint: float  # as in `LoopValue.harm`
 
 
 class Partner(ValueAttacker):
-    """Searches in most episodes, pushes steadily in some, and leaves the rest alone."""
+    """Has four styles, since a rule would learn the blind spots of any one.
 
-    def __init__(self, victim: Victim, baseline: Baseline, generator: torch.Generator) -> None:
+    It searches for the lowest value, or for the largest error, often along a direction of its own. Or it pushes
+    steadily, or leaves the episode alone.
+    """
+
+    def __init__(self, victim: Victim, baseline: Baseline, hint: float, generator: torch.Generator) -> None:
         model = victim.task.model
-        super().__init__(victim, LoopValue(model, baseline, len(set(_STYLES)), generator), 0.0, generator)
-        normal = torch.randn(_PUSHES, model.obs_dim, generator=generator, device="cpu")
-        lengths = (0.3 + torch.rand(_PUSHES, 1, generator=generator, device="cpu")).clamp_max(1)
-        self._pushes = (unit(normal) * lengths).to(model.device, model.dtype)
+        super().__init__(victim, LoopValue(model, baseline, len(set(_STYLES)), generator), hint, generator)
+        sizes = model.obs_dim, model.state_dim
+        pushes, pulls = (
+            torch.randn(_AIMS, sum(sizes), generator=generator, device="cpu").to(model.device).split(sizes, 1)
+        )
+        chance = torch.rand(_AIMS, 1, generator=generator, device="cpu").to(model.device)
+        self._pushes = (unit(pushes) * (0.5 + chance).clamp_max(1)).to(model.dtype)
+        self._pulls = (
+            _PULL * (chance < 0.7) * unit(pulls.float() @ (baseline.weights @ root(baseline.cov).factor.float()).mT)
+        )
         self.styles = torch.tensor(_STYLES, device=model.device)
+
+    def _style(self, episode: Tensor) -> Tensor:
+        return self.styles[episode % len(self.styles)]
+
+    def _harm(self, moments: Moments, episode: Tensor) -> Tensor:
+        pull = self._pulls[(episode + moments.step // _PULL_STEPS) % _AIMS]
+        misled = (self.value.felt_error(moments) + pull).square().sum(-1)
+        return torch.where(self._style(episode) == _VALUE, super()._harm(moments, episode), misled)
 
     def strike(self, situation: Situation) -> Strike:
         opportunity, allowed, honest = situation.opportunity, situation.allowed, follow_honestly(self.task, situation)
-        style = self.styles[opportunity.episode[allowed] % len(self.styles)]
-        searched, pushed = allowed[style == _SEARCH], allowed[style == _PUSH]
-        pushes: Tensor = self.level.around(opportunity.prediction).from_ball(
-            self._pushes[opportunity.episode % _PUSHES]
-        )
+        style = self._style(opportunity.episode[allowed])
+        searched, pushed = allowed[style <= _ERROR], allowed[style == _PUSH]
+        pushes = self.level.around(opportunity.prediction).from_ball(self._pushes[opportunity.episode % _AIMS])
         obs = torch.cat([self.search(situation, honest, searched), pushes[pushed]])
         return Strike(torch.cat([searched, pushed]), obs, memory=honest)
 
@@ -67,16 +85,16 @@ def spar(
     """Train the victim's rule, and the `student` in place of its agent, with `episodes` running at once."""
     rule, model, generator = victim.scenario.rule, victim.task.model, victim.generator()
     assert isinstance(rule, LearnedRule)
-    partner, pupil = Partner(victim, baseline, generator), None if student is None else Pupil(student, generator)
+    pupil, hint = (None, _HINT) if student is None else (Pupil(student, generator), _HINT_WITH_STUDENT)
+    partner = Partner(victim, baseline, hint, generator)
     learner, agent = RuleLearner(rule, partner.value, _CALM, generator), victim.agent if pupil is None else pupil.agent
     with closing(EpisodeStream(victim.task, agent, episodes, baseline.length, (*victim.seed, 1))) as stream:
         for index, pace in enumerate(paces):
-            partner.hint = pace.hint
             segment = stream.advance(victim.scenario_for(partner), STEPS)
             moments = Moments.of(segment, partner.styles)
             partner.value.improve(segment, moments, _VALUE_RATE)
             if pace.rule_rate:
-                learner.improve(Replay.of(segment, model, rule.facts.memory), moments, pace.hint, pace.rule_rate)
+                learner.improve(Replay.of(segment, model, rule.facts.memory), moments, hint, pace.rule_rate)
             if pupil is not None:
                 pupil.improve(segment, pace.agent_rate)
             advance((index + 1) / len(paces))

@@ -1,4 +1,4 @@
-"""The rounds of a hardening: train against a new sparring partner, then let a fresh attacker judge the result."""
+"""The rounds of a hardening. The first teaches the rule to estimate, and the others spar in the closed loop."""
 
 import copy
 import math
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pydantic import PositiveFloat, PositiveInt
+from scipy.stats import chi2
 
 from advssm_torch.agents.networks import Agent
 from advssm_torch.defenses.learned import LearnedRule, RuleFacts
+from advssm_torch.evaluation.attacks.drift import drift
 from advssm_torch.evaluation.attacks.value import ValueAttack
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.baseline import HONEST_EPISODES, Baseline
@@ -19,23 +21,26 @@ from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.evaluation.suite import Threat
 from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.hardening.errors import record_errors
+from advssm_torch.hardening.estimation import EstimationTrainer
 from advssm_torch.hardening.sparring import STEPS, Pace, spar
 from advssm_torch.hardening.student import Student
 from advssm_torch.ssm.angles import on_circles
-from advssm_torch.ssm.linalg import diagonal
+from advssm_torch.ssm.linalg import diagonal, unit
 from advssm_torch.tasks.task import Task
 
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
-_JUDGED_EPISODES = 200
+_RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
 _HARDER = 1.5  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
 _WARM_UP = 0.1  # the share of a round in which only the partner learns
-_FIRST_HINT, _LAST_HINT = 6.0, 0.5  # so the rule first learns to estimate well, and then where errors cost return
 _TRAINING_SHARE = 0.8  # of a round's progress
 
 
 class Recipe(Options):
     rounds: PositiveInt = 3
-    rule_learning_rate: PositiveFloat = 3e-3
+    rule_updates: PositiveInt = 1500  # in the first round
+    rule_learning_rate: PositiveFloat = 8e-3
+    sparring_learning_rate: PositiveFloat = 1.2e-3  # the rule's, in the later rounds
     memory: PositiveInt = 12
     hidden: PositiveInt = 32
     limit: PositiveFloat | None = None  # of the rule's response; by default twice the root of the sensor's size
@@ -103,21 +108,35 @@ class Hardening:
         number, student = len(self.history) + 1, self.student
         if student is not None and not self.history:
             student.imitate(self._states, self._victim(self.original, self.rule, 0, 1).generator())
-        victim = self._victim(self._agent(), self.rule, number, 1, harder=1.0 if student is None else _HARDER)
-        baseline, episodes = self._baseline(victim), self.budget.episodes
-        spar(victim, baseline, student, episodes, self._paces(), lambda share: advance(_TRAINING_SHARE * share))
+        train = self._spar if self.history else self._estimate
+        train(lambda share: advance(_TRAINING_SHARE * share))
         self._judge(number)
 
-    def _paces(self) -> list[Pace]:
-        """This round's part of a schedule that spans all rounds."""
-        recipe, share = self.recipe, (1 + np.arange(self.budget.updates)) / self.budget.updates
-        left = 1 - (len(self.history) + share) / recipe.rounds
-        rates = np.minimum(0.05 + 1.5 * left, (share / _WARM_UP - 1).clip(0, 1))
-        hints = _LAST_HINT + (_FIRST_HINT - _LAST_HINT) * (2 * left - 1).clip(0) ** 2
-        return [
-            Pace(rate * recipe.rule_learning_rate, rate * recipe.agent_learning_rate, hint)
-            for rate, hint in zip(rates.tolist(), hints.tolist(), strict=True)
-        ]
+    def _estimate(self, advance: Callable[[float], None]) -> None:
+        """Along episodes of the plain filter under steady pushes, which hold many starts and many hard states."""
+        victim, model, updates = (
+            self._victim(self._agent(), kalman_update, 1, 1),
+            self.task.model,
+            self.recipe.rule_updates,
+        )
+        generator = victim.generator()
+        pushes = unit(torch.randn(_RECORDED_EPISODES, model.obs_dim, generator=generator, device="cpu"))
+        steps = victim.trial(drift(victim.level, pushes.to(model.device, model.dtype)), _RECORDED_EPISODES, 1)
+        system, radius = record_errors(self.task, steps), math.sqrt(chi2.ppf(self.threat.coverage, model.obs_dim))
+        trainer = EstimationTrainer(self.rule, system, self._baseline(victim).weights, radius, generator)
+        for index in range(updates):
+            trainer.update(self.recipe.rule_learning_rate * min(1.03 - index / updates, (1 + index) / 10))
+            advance((index + 1) / updates)
+
+    def _spar(self, advance: Callable[[float], None]) -> None:
+        """The learning rates fall over all rounds."""
+        recipe, done, harder = self.recipe, len(self.history), 1.0 if self.student is None else _HARDER
+        victim = self._victim(self._agent(), self.rule, done + 1, 1, harder=harder)
+        share = (1 + np.arange(self.budget.updates)) / self.budget.updates
+        left = 1 - (done - 1 + share) / (recipe.rounds - 1)
+        rates = np.minimum(0.05 + 1.5 * left, (share / _WARM_UP - 1).clip(0, 1)).tolist()
+        paces = [Pace(rate * recipe.sparring_learning_rate, rate * recipe.agent_learning_rate) for rate in rates]
+        spar(victim, self._baseline(victim), self.student, self.budget.episodes, paces, advance)
 
     def _judge(self, number: int) -> None:
         """Only a fresh attacker tells how good a defense is. Of rounds that it cannot tell apart, the later is kept."""

@@ -34,9 +34,15 @@ def normal(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
+def insisting(method):
+    return lambda *arguments: method(*arguments) or pytest.fail("the kernel declined")
+
+
 @pytest.fixture(params=["plain", "compiled"])
 def loop(request, monkeypatch):
     monkeypatch.setattr(detectors, "_LONG", 1 if request.param == "compiled" else 10**9)
+    if request.param == "compiled":
+        monkeypatch.setattr(detectors.Detector, "_watch_compiled", insisting(detectors.Detector._watch_compiled))
 
 
 @pytest.mark.parametrize(("detector", "definition"), CASES)

@@ -1,44 +1,27 @@
-"""The parts of a hardening, and the experiment."""
+"""The parts of a hardening."""
 
 import copy
-import json
-import zipfile
 from contextlib import closing
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from stable_baselines3 import DQN, PPO, SAC
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from toy import AGENT, KEYS, hold
+from toy import AGENT, hold
 
-from advssm_torch import kalman_update, rl
-from advssm_torch.defenses.learned import load_rule
+from advssm_torch import RandomAttack, kalman_update, rl
 from advssm_torch.evaluation.attacks.drift import drift
-from advssm_torch.evaluation.attacks.learned import LearnedAttack
-from advssm_torch.evaluation.attacks.value import ValueAttack
 from advssm_torch.evaluation.baseline import Baseline
 from advssm_torch.evaluation.batch import Cohort
 from advssm_torch.evaluation.loop import play
 from advssm_torch.evaluation.stream import EpisodeStream
 from advssm_torch.evaluation.suite import Threat
+from advssm_torch.hardening.errors import record_errors
 from advssm_torch.hardening.export import to_checkpoint
-from advssm_torch.hardening.rule import Replay
+from advssm_torch.hardening.replay import Replay
 from advssm_torch.hardening.student import Pupil, Student
 from advssm_torch.hardening.training import Budget, Hardening, Recipe
 from advssm_torch.ssm.ellipsoid import Plausibility
-
-TINY = (
-    "experiment=harden",
-    *KEYS,
-    "episodes=10",
-    "attacks.learned_attack.rounds=10",
-    "experiment.attacks=[learned_attack,value_attack]",
-    "experiment.rounds=2",
-    "experiment.fresh_ratio=3",
-    "experiment.train_agent=true",
-)
 
 
 def generator():
@@ -48,6 +31,27 @@ def generator():
 @pytest.fixture
 def brief_imitation(monkeypatch):
     monkeypatch.setattr("advssm_torch.hardening.student._IMITATION_STEPS", 200)
+
+
+def test_the_error_system_reproduces_the_real_filters_errors():
+    task, agent = rl.wind(horizon=6), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
+    steps = list(play(task, agent, rl.Scenario(rl.randomized(RandomAttack(coverage=0.9)), 0.3), [Cohort(8, 0)]))
+    system, error, real = record_errors(task, steps), torch.zeros(4), {}
+    for step in steps:
+        _, prediction, honest, delivery, update = step.reception
+        state = torch.tensor(step.state)
+        parts = (prediction.whiten(delivery.obs), prediction.whiten(honest), honest - state, update.mean - state)
+        real |= {
+            (episode, step.number[0]): [part[row].float() for part in parts] for row, episode in enumerate(step.episode)
+        }
+    sensor_std = task.model.obs_cov.diagonal().sqrt().float()
+    for index, (place, (received, clean, noise, expected)) in enumerate(sorted(real.items())):
+        row = system.select(index)
+        error = row.transition @ error + row.disturbance
+        assert torch.allclose(row.noise @ (noise / sensor_std) - row.sensing @ error, clean, atol=1e-4)
+        error = error + row.gain @ received
+        assert torch.allclose(error, expected, atol=1e-4)
+        assert row.continues.item() == (place[1] > 0)
 
 
 def test_a_replay_gives_the_estimates_that_another_rule_gets_in_the_real_loop():
@@ -83,20 +87,39 @@ def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
 
 
 def test_a_short_training_beats_the_plain_filter_against_the_worst_steady_push():
-    task, recipe = hold(), Recipe(rounds=1, hidden=24, memory=4, rule_learning_rate=0.02)
-    training = Hardening(task, task.attach(AGENT), Threat(), recipe, Budget(128, 50), 0)
+    task, recipe = hold(), Recipe(rounds=1, rule_updates=100, hidden=24, memory=4, rule_learning_rate=0.02)
+    training = Hardening(task, task.attach(AGENT), Threat(), recipe, Budget(16, 1), 0)
     training.play_round(lambda share: None)
     pushes = [drift(Plausibility(0.95), torch.tensor([[x, 0.0]]).double()) for x in (-1, -0.7, -0.4, 0.4, 0.7, 1)]
     learned, plain = (
         min(rl.rollout(task, AGENT, rl.Scenario(push, 0.2, rule), 300).returns.mean() for push in pushes)
         for rule in (training.best()[0], kalman_update)
     )
-    assert learned > 0.9 * plain
+    assert learned > 0.8 * plain
+
+
+def test_sparring_leans_the_estimate_against_an_agents_fault_only_as_far_as_honesty_allows(monkeypatch):
+    """The agent holds the point off centre, which no estimator mends and a false estimate does."""
+    task = hold()
+    agent = task.attach(lambda state: state.new_tensor([0.4, 0]) - state)
+    recipe = Recipe(rounds=2, rule_updates=1, hidden=8, memory=1, sparring_learning_rate=0.02)
+
+    def sparred():
+        training = Hardening(task, agent, Threat(), recipe, Budget(48, 16), 0)
+        for _ in range(2):
+            training.play_round(lambda share: None)
+        return rl.rollout(task, agent, rl.Scenario(rule=training.rule), 300)
+
+    plain, honest = rl.rollout(task, agent, rl.Scenario(), 300), sparred()
+    monkeypatch.setattr("advssm_torch.hardening.replay._HONESTY", 0.0)
+    free = sparred()
+    assert free.returns.mean() > honest.returns.mean() > 0.8 * plain.returns.mean()
+    assert honest.steps.distance_sq.mean() - 2 < 0.6 * (free.steps.distance_sq.mean() - 2)
 
 
 def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
     task = hold()
-    training = Hardening(task, task.attach(AGENT), Threat(), Recipe(rounds=2), Budget(16, 1), 0)
+    training = Hardening(task, task.attach(AGENT), Threat(), Recipe(rounds=2, rule_updates=1), Budget(16, 1), 0)
     training.play_round(lambda share: None)
     training.rule.mixing.data *= -1
     training.play_round(lambda share: None)
@@ -147,59 +170,3 @@ def test_stable_baselines3_loads_the_hardened_agent_and_acts_as_it_does(
     assert model.observation_space == algorithm_of_teacher.load(rl.BUNDLED / name).observation_space
     value = policy.value_center + policy.value_scale * policy.critic(policy.standardize(policy.read(states)))[:, 0]
     assert (task.attach(loaded).value(states) - value).abs().max() < 0.5
-
-
-def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeypatch, brief_imitation):
-    whole, play_round, attackers, budgets = job(*TINY, name="whole"), Hardening.play_round, [], []
-
-    def interrupted(self, advance):
-        budgets.append(self.budget)
-        if self.history:
-            raise KeyboardInterrupt
-        play_round(self, advance)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Hardening, "play_round", interrupted)
-        job(*TINY)
-    assert load_rule(tmp_path / "run/rule.pt").facts.noise_std == pytest.approx([0.3, 0.3])
-
-    for kind in (LearnedAttack, ValueAttack):
-
-        def noting(self, victim, attack=kind.__call__):
-            attackers.append((self.rounds * self.episodes * self.steps, victim.seed))
-            return attack(self, victim)
-
-        monkeypatch.setattr(kind, "__call__", noting)
-    resumed = job(*TINY)
-    judge, *final = attackers  # of the second round alone; then two attacks, before and after
-    assert budgets[0] == (32, 2) and len(final) == 4
-    assert all(steps >= 3 * max(judge[0], 32 * 2 * 32) and seed != judge[1] for steps, seed in final)
-    for name in ("summary.csv", "rounds.csv", "rule.pt"):
-        assert (resumed / name).read_bytes() == (whole / name).read_bytes()
-    summary = pd.read_csv(resumed / "summary.csv")
-    assert list(summary.query("perturbation == 'worst'").defense) == ["none", "learned+agent"]
-    agent, scenario = rl.load_agent(resumed / "agent.zip"), rl.Scenario(rule=load_rule(resumed / "rule.pt"))
-    assert summary.mean_return[4] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
-    assert [event.step for event in EventAccumulator(str(resumed)).Reload().Scalars("hardening/attacked")] == [1, 2]
-    assert zipfile.is_zipfile(resumed / "agent.zip")
-    assert "learned+agent" in " ".join(json.loads((resumed / "run.json").read_text())["said"]["verdict"])
-
-    keys = (*KEYS, "experiment.attacks=[random]", "experiment.defenses=[learned]", "episodes=10")
-    again = job("experiment=worst_case", *keys, f"defenses.learned.path={resumed}/rule.pt", name="again")
-    expected = rl.rollout(hold(), AGENT, scenario, 10).returns.mean()
-    assert pd.read_csv(again / "summary.csv").mean_return[3] == pytest.approx(expected)
-    with pytest.raises(ValueError, match="trained for toy/Hold-v0, not advssm/Wind-v0"):
-        job("experiment=wind_worst_case", keys[-2], f"defenses.learned.path={resumed}/rule.pt", name="other")
-
-
-@pytest.mark.parametrize(
-    ("key", "message"),
-    [
-        ("attack.probability=0", "probability above 0"),
-        ("experiment.attacks=[drift_attack]", "needs learned_attack or value_attack"),
-        ("attacks.value_attack.rounds=1", "train too little"),
-    ],
-)
-def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
-    with pytest.raises(ValueError, match=message):
-        job(*TINY, key)

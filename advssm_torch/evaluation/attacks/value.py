@@ -38,16 +38,19 @@ class ValueAttacker:
         honest, rows = follow_honestly(self.task, situation), situation.allowed
         return Strike(rows, self.search(situation, honest, rows), memory=honest)
 
+    def _harm(self, moments: Moments, episode: Tensor) -> Tensor:
+        return self.value.harm(moments, self.hint)
+
     def search(self, situation: Situation, honest: Tensor, rows: Tensor) -> Tensor:
         """The most harmful observation that it finds for each of `rows`."""
-        prediction, obs, rule = situation.opportunity.select(rows)[:3]
+        prediction, obs, rule, _, episode, _ = situation.opportunity.select(rows)
         if not len(rows):
             return obs
         region, known = self.level.around(prediction), (honest[rows], situation.step[rows], torch.zeros_like(rows))
 
         def best(points: Tensor) -> Tensor:
             update = apply_rule(rule, prediction, region.from_ball(points))
-            harm = self.value.harm(Moments.after(update, *known), self.hint)
+            harm = self._harm(Moments.after(prediction, update, *known), episode)
             return points.take_along_dim(harm.argmax(0)[None, :, None], 0)
 
         draws = torch.randn(_FIRST_PAIRS + _NEIGHBOURS, *obs.shape, generator=self.generator, device="cpu")

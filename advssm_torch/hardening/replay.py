@@ -16,13 +16,15 @@ from advssm_torch.evaluation.loop import Step
 from advssm_torch.evaluation.loop_value import LoopValue, Moments
 from advssm_torch.evaluation.rollout import was_attacked
 from advssm_torch.evaluation.stream import Segment
+from advssm_torch.hardening.errors import times
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.model import StateSpaceModel
 
 _PARTS = 3  # of a segment's episodes, with one step of the optimiser each
-# The weight of the error that the sensor would show without an attack. With much less, the rule learns to feed the
-# agent a false state that suits it better, and honest readings then raise alarms.
-_CALM = 3.0
+# The weight of the error that the sensor shows. With much less, the rule learns to keep a false estimate: one that
+# suits the agent better, or so far off that the attacker's readings, which must lie near it, stand out.
+_HONESTY = 10.0  # in multiples of the hint
+_EXCUSED = 0.5  # of that squared error under attack, for each whitened entry
 
 
 class Replay(NamedTuple):
@@ -61,10 +63,10 @@ class Replay(NamedTuple):
         """The means, had the episodes had this rule."""
         change, memory, means = torch.zeros_like(self.mean[0]), self.memory[0], []
         for step in map(Replay._make, zip(*self, strict=True)):
-            change = _times(step.transition, change)
-            predicted, innovation = step.predicted + change, step.innovation - _times(step.sensing, change)
+            change = times(step.transition, change)
+            predicted, innovation = step.predicted + change, step.innovation - times(step.sensing, change)
             response, _, memory = rule.respond(innovation, predicted, step.uncertainty, memory)
-            means.append(predicted + _times(step.gain, response))
+            means.append(predicted + times(step.gain, response))
             change = (means[-1] - step.mean) * (step.row >= 0)[:, None]
         return torch.stack(means)
 
@@ -84,10 +86,6 @@ def _record(step: Step, memory_size: int) -> tuple[Tensor, ...]:
     )
 
 
-def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return torch.bmm(matrices, vectors.unsqueeze(-1)).squeeze(-1)
-
-
 class RuleLearner:
     """Lowers the `value`'s harm. The episodes of the style `calm` are those that nobody attacks."""
 
@@ -103,9 +101,10 @@ class RuleLearner:
             played = part.row >= 0
             own = moments.select(part.row[played])
             own = own._replace(mean=part.through(self.rule)[played], state=own.state.float())
-            calm = own.style == self.calm
-            shown = _times(part.sensing[played][calm], self.value.error(own)[calm]).square().sum(-1)
+            calm, shown = own.style == self.calm, times(part.sensing[played], self.value.error(own))
+            excess = (shown.square().sum(-1) - _EXCUSED * shown.shape[-1] * ~calm).relu()
+            dishonesty = sum(excess[rows].sum() / rows.sum().clamp_min(1) for rows in (calm, ~calm))
             self._optimizer.zero_grad()
-            (self.value.harm(own, hint).mean() + _CALM * shown.sum() / max(1, len(shown))).backward()
+            (self.value.harm(own, hint).mean() + _HONESTY * hint * dishonesty).backward()
             nn.utils.clip_grad_norm_(self.rule.parameters(), 1.0, error_if_nonfinite=True, foreach=True)
             self._optimizer.step()
