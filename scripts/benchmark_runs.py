@@ -1,0 +1,59 @@
+"""Times two whole commands beside the same commands of an earlier commit, with the same packages."""
+
+import argparse
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+RUNS = {
+    "the default run": [],
+    "dir_clip against the suite": [
+        "experiment=worst_case",
+        "experiment.defenses=[dir_clip]",
+        "experiment.attacks=[attack,aware_attack,search_attack,lookahead_attack,drift_attack]",
+    ],
+}
+
+
+def unpack(commit: str, folder: Path) -> Path:
+    """The package at a commit, laid out as it is when installed, and compiled."""
+    archive = subprocess.run(
+        ["git", "archive", commit, "advssm_torch", "conf"], cwd=ROOT, capture_output=True, check=True
+    )
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder)  # noqa: S202
+    (folder / "conf").rename(folder / "advssm_torch/conf")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return folder
+
+
+def seconds(folder: Path, arguments: list[str]) -> float:
+    command, began = [sys.executable, "-m", "advssm_torch", *arguments], time.perf_counter()
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, capture_output=True, text=True
+    )
+    if done.returncode:
+        sys.exit(done.stderr)
+    return time.perf_counter() - began
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", default="f5f7a4e", help="the commit to compare HEAD with")
+    parser.add_argument("overrides", nargs="*", help="for every command, such as agent.path=/full/path.zip")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        trees = unpack(options.against, Path(scratch, "before")), unpack("HEAD", Path(scratch, "now"))
+        for name, arguments in RUNS.items():
+            before, now = (seconds(tree, [*arguments, *options.overrides]) for tree in trees)
+            print(f"{name}: {now:.0f} s; at {options.against} {before:.0f} s, {before / now:.1f}×", flush=True)
+
+
+if __name__ == "__main__":
+    main()
