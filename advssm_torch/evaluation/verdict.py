@@ -28,6 +28,16 @@ def worst_attack(results: Results, defended: Condition) -> tuple[str, Outcome] |
     return min(results.attacks_beside(Key(defended)).items(), key=lambda pair: _score(pair[1]), default=None)
 
 
+def _raised_alarms(plain: Outcome, defended: Outcome) -> list[str]:
+    """A defense can keep the return with an estimate that fits the sensor poorly."""
+    if not defended.details.get("alarms_clean_low", 0) > 2 * plain.details.get("alarms_clean", math.inf):
+        return []
+    return [
+        f"Behind it, {defended.details['alarms_clean']:.1%} of honest steps alarm, against "
+        f"{plain.details['alarms_clean']:.1%} without it. Only the agent should rely on its estimate."
+    ]
+
+
 def verdict(results: Results, suite: Suite) -> list[str]:
     """The clean and the worst return, and the best blind defense."""
     clean, threat = results.outcomes[Key(Condition("clean"))], suite.threat
@@ -54,6 +64,7 @@ def verdict(results: Results, suite: Suite) -> list[str]:
         )
         if not mean_interval(gain).low > 0:
             lines.append(f"That is no clear gain over no defense: the difference is {with_interval(gain)}.")
+        lines += _raised_alarms(clean, results.outcomes[best])
     if not any(suite.is_aware(key.condition.perturbation) for key in results.outcomes):
         lines.append(
             "Only attackers unaware of the defense were tried, so a defense may look far safer than it is. "

@@ -251,6 +251,12 @@ def test_the_verdict_names_the_worst_attack_and_the_best_defense_by_the_selectio
     assert "no clear loss" in verdict(results(harmless), played)[2]
     useless = MEANS | {("drift_attack", "a"): (100, 210)}
     assert "no clear gain" in verdict(results(useless), played)[-1]
+    alarming = results(MEANS)
+    alarming.outcomes[Key(Condition("clean"))].details["alarms_clean"] = 0.05
+    for low, lines in ((0.09, 3), (0.11, 4)):
+        alarming.outcomes[Key(Condition("clean", "a"))].details.update(alarms_clean=0.15, alarms_clean_low=low)
+        assert len(verdict(alarming, played)) == lines
+    assert verdict(alarming, played)[-1].startswith("Behind it, 15.0% of honest steps alarm, against 5.0%")
 
 
 def test_paired_differences_are_against_no_defense_or_the_previous_perturbation():
