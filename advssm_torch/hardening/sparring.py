@@ -21,12 +21,24 @@ from advssm_torch.ssm.linalg import root, unit
 
 STEPS = 32  # of each episode, for one update
 _VALUE, _ERROR, _PUSH, _CALM = range(4)
-_STYLES = (*[_VALUE] * 3, *[_ERROR] * 3, _PUSH, _CALM)  # dealt out to the episodes in turn
 _AIMS = 509  # a prime, so that they do not fall into step with the styles
 _PULL, _PULL_STEPS = 3.0, 100  # in honest errors, and how long it keeps its direction
 _VALUE_RATE = 3e-3
-# As in `LoopValue.harm`. An agent that learns too makes up for its own faults, so its rule can stay an estimator.
-_HINT, _HINT_WITH_STUDENT = 0.12, 0.4
+
+
+class Regimen(NamedTuple):
+    """How a round treats those who learn."""
+
+    styles: tuple[int, ...]  # dealt out to the episodes in turn
+    shortest_push: float  # as a share of the region's radius
+    hint: float  # as in `LoopValue.harm`
+    rate: float  # of the strikes, in multiples of the real one
+
+
+RULE_ALONE = Regimen((*[_VALUE] * 3, *[_ERROR] * 3, _PUSH, _CALM), shortest_push=0.5, hint=0.12, rate=1.0)
+# An agent learns only from its failures. It needs more strikes, and many of the gentle pushes that no rule can tell
+# from the truth. It makes up for its own faults, so its rule can stay closer to an estimator.
+WITH_AGENT = Regimen((*[_VALUE] * 2, *[_ERROR] * 2, *[_PUSH] * 3, _CALM), shortest_push=0.3, hint=0.4, rate=1.5)
 
 
 class Pace(NamedTuple):
@@ -43,19 +55,21 @@ class Partner(ValueAttacker):
     steadily, or leaves the episode alone.
     """
 
-    def __init__(self, victim: Victim, baseline: Baseline, hint: float, generator: torch.Generator) -> None:
+    def __init__(self, victim: Victim, baseline: Baseline, regimen: Regimen, generator: torch.Generator) -> None:
         model = victim.task.model
-        super().__init__(victim, LoopValue(model, baseline, len(set(_STYLES)), generator), hint, generator)
+        super().__init__(
+            victim, LoopValue(model, baseline, len(set(regimen.styles)), generator), regimen.hint, generator
+        )
         sizes = model.obs_dim, model.state_dim
         pushes, pulls = (
             torch.randn(_AIMS, sum(sizes), generator=generator, device="cpu").to(model.device).split(sizes, 1)
         )
         chance = torch.rand(_AIMS, 1, generator=generator, device="cpu").to(model.device)
-        self._pushes = (unit(pushes) * (0.5 + chance).clamp_max(1)).to(model.dtype)
+        self._pushes = (unit(pushes) * (regimen.shortest_push + chance).clamp_max(1)).to(model.dtype)
         self._pulls = (
             _PULL * (chance < 0.7) * unit(pulls.float() @ (baseline.weights @ root(baseline.cov).factor.float()).mT)
         )
-        self.styles = torch.tensor(_STYLES, device=model.device)
+        self.styles = torch.tensor(regimen.styles, device=model.device)
 
     def _style(self, episode: Tensor) -> Tensor:
         return self.styles[episode % len(self.styles)]
@@ -83,18 +97,20 @@ def spar(
     advance: Callable[[float], None],
 ) -> None:
     """Train the victim's rule, and the `student` in place of its agent, with `episodes` running at once."""
+    regimen = RULE_ALONE if student is None else WITH_AGENT
+    rate = min(1.0, regimen.rate * victim.scenario.probability)
     rule, model, generator = victim.scenario.rule, victim.task.model, victim.generator()
     assert isinstance(rule, LearnedRule)
-    pupil, hint = (None, _HINT) if student is None else (Pupil(student, generator), _HINT_WITH_STUDENT)
-    partner = Partner(victim, baseline, hint, generator)
+    pupil = None if student is None else Pupil(student, generator)
+    partner = Partner(victim, baseline, regimen, generator)
     learner, agent = RuleLearner(rule, partner.value, _CALM, generator), victim.agent if pupil is None else pupil.agent
     with closing(EpisodeStream(victim.task, agent, episodes, baseline.length, (*victim.seed, 1))) as stream:
         for index, pace in enumerate(paces):
-            segment = stream.advance(victim.scenario_for(partner), STEPS)
+            segment = stream.advance(victim.scenario_for(partner, probability=rate), STEPS)
             moments = Moments.of(segment, partner.styles)
             partner.value.improve(segment, moments, _VALUE_RATE)
             if pace.rule_rate:
-                learner.improve(Replay.of(segment, model, rule.facts.memory), moments, hint, pace.rule_rate)
+                learner.improve(Replay.of(segment, model, rule.facts.memory), moments, regimen.hint, pace.rule_rate)
             if pupil is not None:
                 pupil.improve(segment, pace.agent_rate)
             advance((index + 1) / len(paces))

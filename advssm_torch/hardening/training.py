@@ -31,7 +31,6 @@ from advssm_torch.tasks.task import Task
 
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
 _RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
-_HARDER = 1.5  # the agent trains at this multiple of the attack rate, so that it goes on meeting failures
 _WARM_UP = 0.1  # the share of a round in which only the partner learns
 _TRAINING_SHARE = 0.8  # of a round's progress
 
@@ -92,8 +91,8 @@ class Hardening:
             **self.recipe.model_dump(include={"memory", "hidden"}),
         )
 
-    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int, harder: float = 1.0) -> Victim:
-        scenario = Scenario(None, min(1.0, harder * self.threat.probability), rule)
+    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int) -> Victim:
+        scenario = Scenario(None, self.threat.probability, rule)
         return Victim(self.task, agent, scenario, self.threat.coverage, (*self._seed, *keys))
 
     @staticmethod
@@ -130,8 +129,8 @@ class Hardening:
 
     def _spar(self, advance: Callable[[float], None]) -> None:
         """The learning rates fall over all rounds."""
-        recipe, done, harder = self.recipe, len(self.history), 1.0 if self.student is None else _HARDER
-        victim = self._victim(self._agent(), self.rule, done + 1, 1, harder=harder)
+        recipe, done = self.recipe, len(self.history)
+        victim = self._victim(self._agent(), self.rule, done + 1, 1)
         share = (1 + np.arange(self.budget.updates)) / self.budget.updates
         left = 1 - (done - 1 + share) / (recipe.rounds - 1)
         rates = np.minimum(0.05 + 1.5 * left, (share / _WARM_UP - 1).clip(0, 1)).tolist()
