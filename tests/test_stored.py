@@ -40,6 +40,15 @@ def test_a_learned_rule_opens_and_gives_the_same_update():
     )
 
 
+def test_a_learned_rule_that_reads_the_state_opens_and_gives_the_same_update():
+    rule = load_rule(STORED / "rule-with-state.pt")
+    model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[3, -2], init_cov=1)
+    assert (rule.facts.task, rule.facts.angles) == ("advssm/Pendulum-v0", (0,))
+    assert RTSSmoother(model, rule)([[1.0, -2.0], [0.5, 3.0]]).mean[-1].tolist() == pytest.approx(
+        [1.118957, -1.076889], abs=1e-5
+    )
+
+
 def test_a_state_dict_opens():
     noise = LearnedCovariance([[9.0]])
     layer = RTSSmoother(

@@ -57,9 +57,8 @@ class Partner(ValueAttacker):
 
     def __init__(self, victim: Victim, baseline: Baseline, regimen: Regimen, generator: torch.Generator) -> None:
         model = victim.task.model
-        super().__init__(
-            victim, LoopValue(model, baseline, len(set(regimen.styles)), generator), regimen.hint, generator
-        )
+        value = LoopValue(model, baseline, len(set(regimen.styles)), generator)
+        super().__init__(victim, value, regimen.hint, generator)
         sizes = model.obs_dim, model.state_dim
         pushes, pulls = (
             torch.randn(_AIMS, sum(sizes), generator=generator, device="cpu").to(model.device).split(sizes, 1)

@@ -34,6 +34,7 @@ _LOOKS = {
     "huber_matched": ("#6B5E00", "<"),
     "reset_gate": ("#882255", ">"),
     "learned": ("#332288", "*"),
+    "learned+agent": ("#332288", "s"),
     "noiseless": ("#999999", "*"),
     "truth": ("#999999", "*"),
     "clean": ("#000000", "o"),

@@ -81,3 +81,11 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
 def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
     with pytest.raises(ValueError, match=message):
         job(*TINY, key)
+
+
+def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job):
+    brief = ("experiment.attacks=[attack]", "episodes=8", "animation=false", "workers=1")
+    folder = job("experiment=cartpole_hardened", *brief)
+    returns = pd.read_csv(folder / "summary.csv").set_index(["defense", "perturbation"]).mean_return
+    assert returns["learned", "clean"] == 500
+    assert returns["learned", "worst"] > 440 > returns["none", "worst"]

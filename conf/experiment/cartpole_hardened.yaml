@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - worst_case
+  - _self_
+
+task:
+  bundled_agent: hardened-CartPole-v1.zip
+experiment: # the rows without a defense show the hardened agent behind the plain filter
+  defenses: [learned]
+defenses:
+  learned: {bundled: hardened-CartPole-v1.pt}
