@@ -32,7 +32,7 @@ class Regimen(NamedTuple):
     styles: tuple[int, ...]  # dealt out to the episodes in turn
     shortest_push: float  # as a share of the region's radius
     hint: float  # as in `LoopValue.harm`
-    rate: float  # of the strikes, in multiples of the real one
+    rate: float  # of the strikes, the judge's too, in multiples of the real one
 
 
 RULE_ALONE = Regimen((*[_VALUE] * 3, *[_ERROR] * 3, _PUSH, _CALM), shortest_push=0.5, hint=0.12, rate=1.0)
@@ -91,13 +91,12 @@ def spar(
     victim: Victim,
     baseline: Baseline,
     student: Student | None,
+    regimen: Regimen,
     episodes: int,
     paces: Sequence[Pace],
     advance: Callable[[float], None],
 ) -> None:
     """Train the victim's rule, and the `student` in place of its agent, with `episodes` running at once."""
-    regimen = RULE_ALONE if student is None else WITH_AGENT
-    rate = min(1.0, regimen.rate * victim.scenario.probability)
     rule, model, generator = victim.scenario.rule, victim.task.model, victim.generator()
     assert isinstance(rule, LearnedRule)
     pupil = None if student is None else Pupil(student, generator)
@@ -105,7 +104,7 @@ def spar(
     learner, agent = RuleLearner(rule, partner.value, _CALM, generator), victim.agent if pupil is None else pupil.agent
     with closing(EpisodeStream(victim.task, agent, episodes, baseline.length, (*victim.seed, 1))) as stream:
         for index, pace in enumerate(paces):
-            segment = stream.advance(victim.scenario_for(partner, probability=rate), STEPS)
+            segment = stream.advance(victim.scenario_for(partner), STEPS)
             moments = Moments.of(segment, partner.styles)
             partner.value.improve(segment, moments, _VALUE_RATE)
             if pace.rule_rate:

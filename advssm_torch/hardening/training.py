@@ -23,7 +23,7 @@ from advssm_torch.evaluation.suite import Threat
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.hardening.errors import record_errors
 from advssm_torch.hardening.estimation import EstimationTrainer
-from advssm_torch.hardening.sparring import STEPS, Pace, spar
+from advssm_torch.hardening.sparring import RULE_ALONE, STEPS, WITH_AGENT, Pace, spar
 from advssm_torch.hardening.student import Student
 from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.linalg import diagonal, unit
@@ -63,7 +63,7 @@ class Hardening:
 
     def __init__(self, task: Task, agent: Agent, threat: Threat, recipe: Recipe, budget: Budget, seed: int) -> None:
         self.task, self.original, self.threat, self.recipe, self.budget = task, agent, threat, recipe, budget
-        self._seed = seed, _STREAM
+        self._seed, self._regimen = (seed, _STREAM), WITH_AGENT if recipe.train_agent else RULE_ALONE
         plain = self._victim(agent, kalman_update, 0)
         self._states, generator = self._baseline(plain).states, plain.generator()
         self.rule = LearnedRule(self._facts(), generator)
@@ -91,8 +91,8 @@ class Hardening:
             **self.recipe.model_dump(include={"memory", "hidden"}),
         )
 
-    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int) -> Victim:
-        scenario = Scenario(None, self.threat.probability, rule)
+    def _victim(self, agent: Agent, rule: UpdateRule, *keys: int, rate: float = 1.0) -> Victim:
+        scenario = Scenario(None, min(1.0, rate * self.threat.probability), rule)
         return Victim(self.task, agent, scenario, self.threat.coverage, (*self._seed, *keys))
 
     @staticmethod
@@ -130,19 +130,19 @@ class Hardening:
     def _spar(self, advance: Callable[[float], None]) -> None:
         """The learning rates fall over all rounds."""
         recipe, done = self.recipe, len(self.history)
-        victim = self._victim(self._agent(), self.rule, done + 1, 1)
+        victim = self._victim(self._agent(), self.rule, done + 1, 1, rate=self._regimen.rate)
         share = (1 + np.arange(self.budget.updates)) / self.budget.updates
         left = 1 - (done - 1 + share) / (recipe.rounds - 1)
         rates = np.minimum(0.05 + 1.5 * left, (share / _WARM_UP - 1).clip(0, 1)).tolist()
         paces = [Pace(rate * recipe.sparring_learning_rate, rate * recipe.agent_learning_rate) for rate in rates]
-        spar(victim, self._baseline(victim), self.student, self.budget.episodes, paces, advance)
+        spar(victim, self._baseline(victim), self.student, self._regimen, self.budget.episodes, paces, advance)
 
     def _judge(self, number: int) -> None:
         """Only a fresh attacker tells how good a defense is. Of rounds that it cannot tell apart, the later is kept."""
-        agent, (episodes, updates) = self._agent(), self.budget
+        agent, (episodes, updates), rate = self._agent(), self.budget, self._regimen.rate
         judge = ValueAttack(rounds=max(1, updates // 4), episodes=episodes, steps=STEPS)
-        attacker = judge(self._victim(agent, self.rule, number, 2))
-        bench = self._victim(agent, self.rule, 0, 3)  # the same episodes in every round
+        attacker = judge(self._victim(agent, self.rule, number, 2, rate=rate))
+        bench = self._victim(agent, self.rule, 0, 3, rate=rate)  # the same episodes in every round
         attacked = mean_interval(bench.returns(attacker, _JUDGED_EPISODES, 1))
         clean = mean_interval(bench.returns(None, _JUDGED_EPISODES, 1))
         kept = attacked.high >= max((each["attacked_low"] for each in self.history), default=-math.inf)
