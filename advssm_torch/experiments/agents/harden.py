@@ -57,7 +57,12 @@ def compute(settings: Settings, run: Run) -> None:
     report.play({**worst_case_plan(before, [Defense(), *before.defenses]), **worst_case_plan(after, [name])})
     conclude(run, report.results, before, animate=settings.animation)
     files = "rule.pt and agent.zip are" if experiment.train_agent else "rule.pt is"
-    run.say("to use it", [f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter."])
+    advice = [
+        f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter.",
+        f"The rule may trust readings beyond attack.coverage={settings.attack.coverage:g}, where it has met no "
+        "attacker. Harden at the largest coverage that an attacker could use.",
+    ]
+    run.say("to use it", advice)
 
 
 def _budget(settings: Settings) -> Budget:
