@@ -46,7 +46,7 @@ def seconds(folder: Path, arguments: list[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="f5f7a4e", help="the commit to compare HEAD with")
-    parser.add_argument("overrides", nargs="*", help="for every command, such as agent.path=/full/path.zip")
+    parser.add_argument("overrides", nargs="*", help="for every command, such as agent=file agent.path=/full/path.zip")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         trees = unpack(options.against, Path(scratch, "before")), unpack("HEAD", Path(scratch, "now"))
