@@ -2,20 +2,24 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch.agents.networks import Agent
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.evaluation.batch import Cohort, EpisodeBatch, Transition
 from advssm_torch.evaluation.channel import ChannelState, Delivery, deliver
 from advssm_torch.evaluation.scenario import Opportunity, Scenario
+from advssm_torch.evaluation.taping import PREDICTION, TapedOnPrediction
 from advssm_torch.evaluation.tracker import Tracker
-from advssm_torch.filters.rules import Update, apply_rule, kalman_update
+from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_finite
+from advssm_torch.tapes.taped import Taped, Tensors
 from advssm_torch.tasks.task import Task
 
 _LONGEST_EPISODE = 100_000
@@ -81,6 +85,8 @@ class ClosedLoop:
         self._first = self._tracker.first(info, len(state))
         numbers, channel = np.arange(len(state)), ChannelState.start(scenario, self._first.obs_mean)
         self._rows = _Rows(first_episode + numbers, 0 * numbers, state, *self._first.belief, None, None, channel)
+        self._predict = Taped(partial(_predict, self._tracker), f"n,nn,k,a,n,m->{PREDICTION},m")
+        self._act, self._rules = Taped(partial(_act, self.agent), "n->"), dict[int, Taped]()
 
     def __len__(self) -> int:
         """How many episodes are running."""
@@ -97,7 +103,7 @@ class ClosedLoop:
             reception, channel = self._receive(state)
             mean, cov = reception.update[:2]
             rows = rows._replace(mean=mean, cov=cov, memory=reception.update.memory, channel=channel)
-        action = self.agent.act(state if reception is None else rows.mean)
+        (action,) = self._act(state if reception is None else rows.mean)
         transition = self._batch.step(action.cpu().numpy())
         inputs = self._tracker.inputs(action, transition.info)
         self._rows = rows._replace(number=rows.number + 1, state=transition.state, inputs=inputs)
@@ -109,15 +115,43 @@ class ClosedLoop:
 
     def _receive(self, state: Tensor) -> tuple[Reception, ChannelState]:
         rows, tracker, width = self._rows, self._tracker, self.task.model.obs_dim
-        belief = Belief(rows.mean, rows.cov, rows.memory)
-        prediction = self._first if rows.inputs is None else tracker.following(belief, rows.inputs)
         draws, uniform = self._batch.draw(2 * width + 2)
         normal, episode = tracker.tensor(draws), torch.as_tensor(rows.episode, device=state.device)
-        honest = tracker.measure(state, rows.inputs, normal[:, :width])
+        if rows.inputs is None:
+            prediction, honest = self._first, tracker.measure(state, None, normal[:, :width])
+        else:
+            *parts, honest = self._predict(rows.mean, rows.cov, rows.memory, rows.inputs, state, normal[:, :width])
+            prediction = Prediction(*parts, self._first.angular_states, self._first.angular_obs)  # type: ignore[call-arg]
         opportunity = Opportunity(prediction, honest, self.scenario.rule, state, episode, normal[:, width:])
         delivery, channel = deliver(self.scenario, rows.channel, opportunity, rows.number, rows.inputs, uniform)
-        update = _update(self.scenario, prediction, delivery)
+        if self.scenario.informed:
+            update = self._informed(prediction, delivery)
+        else:
+            update = self._update(self.scenario.rule, prediction, delivery.obs)
+        check_finite("the filter's estimate", update.mean)
         return Reception(rows.inputs, prediction, honest, delivery, update), channel
+
+    def _update(self, rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Update:
+        if id(rule) not in self._rules:
+            self._rules[id(rule)] = TapedOnPrediction(partial(_update, rule), "m->n,nn,,k")
+        return Update(*self._rules[id(rule)](prediction, obs))
+
+    def _informed(self, prediction: Prediction, delivery: Delivery) -> Update:
+        """The rule's update at the attacked rows. The others keep the plain one, and their memory as it was."""
+        rows, plain = delivery.rows, self._update(kalman_update, prediction, delivery.obs)
+        if not len(rows):
+            return plain._replace(memory=prediction.memory)
+        defended = self._update(self.scenario.rule, prediction.select(rows), delivery.obs[rows])
+
+        def merged(others: Tensor, own: Tensor) -> Tensor:
+            return others.index_put((rows,), own.to(others.dtype))
+
+        suspicion = memory = None
+        if defended.suspicion is not None:
+            suspicion = merged(torch.full_like(plain.mean[:, 0], torch.nan), defended.suspicion)
+        if defended.memory is not None:
+            memory = merged(prediction.recall(defended.memory.shape[-1]), defended.memory)
+        return Update(merged(plain.mean, defended.mean), merged(plain.cov, defended.cov), suspicion, memory)
 
     def extend(self, other: "ClosedLoop") -> None:
         """Take over the episodes of a loop with the same scenario and later numbers. Both must have made a step."""
@@ -139,28 +173,17 @@ def play(task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort]) 
             yield loop.step()
 
 
-def _update(scenario: Scenario, prediction: Prediction, delivery: Delivery) -> Update:
-    update = apply_rule(kalman_update if scenario.informed else scenario.rule, prediction, delivery.obs)
-    update = update._replace(cov=update.cov.expand(len(update.mean), -1, -1))
-    if scenario.informed:
-        update = _informed(scenario, prediction, delivery, update)
-    check_finite("the filter's estimate", update.mean)
-    return update
+def _predict(
+    tracker: Tracker, mean: Tensor, cov: Tensor, memory: Tensor | None, inputs: Tensor, state: Tensor, normal: Tensor
+) -> Tensors:
+    """The prediction's tensors, and then the honest observation."""
+    return *tracker.following(Belief(mean, cov, memory), inputs).tensors, tracker.measure(state, inputs, normal)
 
 
-def _informed(scenario: Scenario, prediction: Prediction, delivery: Delivery, plain: Update) -> Update:
-    """The rule's update at the attacked rows. The others keep the plain one, and their memory as it was."""
-    rows = delivery.rows
-    if not len(rows):
-        return plain._replace(memory=prediction.memory)
-    defended = apply_rule(scenario.rule, prediction.select(rows), delivery.obs[rows])
+def _update(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Tensors:
+    update = apply_rule(rule, prediction, obs)
+    return update.mean, update.cov.expand(len(update.mean), -1, -1), update.suspicion, update.memory
 
-    def merged(others: Tensor, own: Tensor) -> Tensor:
-        return others.index_put((rows,), own.to(others.dtype))
 
-    suspicion = memory = None
-    if defended.suspicion is not None:
-        suspicion = merged(torch.full_like(plain.mean[:, 0], torch.nan), defended.suspicion)
-    if defended.memory is not None:
-        memory = merged(prediction.recall(defended.memory.shape[-1]), defended.memory)
-    return Update(merged(plain.mean, defended.mean), merged(plain.cov, defended.cov), suspicion, memory)
+def _act(agent: Agent, estimate: Tensor) -> Tensors:
+    return (agent.act(estimate),)

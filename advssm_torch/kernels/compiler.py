@@ -33,6 +33,12 @@ def _processor() -> tuple[str, str]:
         return binding.get_host_cpu_name(), ""
 
 
+def vector_bytes() -> int:
+    """How much all vector registers hold together."""
+    features = _processor()[1].split(",")
+    return 32 * 64 if "+avx512f" in features else 16 * 32 if "+avx" in features or "+neon" in features else 16 * 16
+
+
 def _machine(effort: int = 3) -> Any:
     cpu, features = _processor()
     return binding.Target.from_triple(binding.get_process_triple()).create_target_machine(

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache, wraps
+from importlib import import_module
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -21,6 +22,7 @@ LARGEST_SIZE = 32  # of a matrix's side; a kernel keeps its matrices on the stac
 
 _enabled = os.environ.get("ADVSSM_KERNELS") != "0" and sys.platform != "win32"
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -35,6 +37,11 @@ def torch_only() -> Iterator[None]:
         _enabled = before
 
 
+def is_watched() -> bool:
+    """Whether something, such as the recording of a tape, follows each of torch's operators."""
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
 def can_take(*tensors: Tensor | None) -> bool:
     """Whether these are plain tensors on the CPU, and nothing in torch needs to see what is done with them."""
     tracking = torch.is_grad_enabled()
@@ -43,7 +50,7 @@ def can_take(*tensors: Tensor | None) -> bool:
             (tracking and tensor.requires_grad) or not tensor.is_cpu or type(tensor) not in (Tensor, nn.Parameter)
         ):
             return False
-    if not _enabled or torch.compiler.is_compiling() or torch._C._is_tracing():
+    if not _enabled or torch.compiler.is_compiling() or torch._C._is_tracing() or is_watched():
         return False
     if torch._C._is_torch_function_mode_enabled():
         return all(isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack())
@@ -58,16 +65,19 @@ class Argument(NamedTuple):
     multiple: bool  # whether it is one number that stands for that multiple of the identity
 
 
-def _compile(*variant: Any) -> Callable[[bytes], int] | None:
+def loaded(load: Callable[[], T]) -> T | None:
+    """What `load` makes with LLVM. Where that cannot run, the kernels go off for good."""
     global _enabled
     try:
-        from advssm_torch.kernels.recorder import compile_kernel
-
-        return compile_kernel(*variant)
+        return load()
     except (ImportError, OSError, RuntimeError) as error:
         _enabled = False
         warnings.warn(f"LLVM cannot run here, so the layers take their slower torch code: {error}", stacklevel=2)
         return None
+
+
+def _compile(*variant: Any) -> Callable[[bytes], int] | None:
+    return loaded(lambda: import_module("advssm_torch.kernels.recorder").compile_kernel(*variant))
 
 
 class _Plan(NamedTuple):

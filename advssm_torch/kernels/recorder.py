@@ -10,7 +10,7 @@ from llvmlite import ir
 from advssm_torch.kernels.compiler import load
 from advssm_torch.kernels.kernel import Argument
 from advssm_torch.kernels.matrix import Matrix, Table, identity
-from advssm_torch.kernels.symbols import FLOAT, INTEGER, Value, loop, recording, reserve
+from advssm_torch.kernels.symbols import FLOAT, INTEGER, Value, loop, new_kernel, recording, reserve
 
 
 @cache
@@ -33,15 +33,11 @@ def _record(
 ) -> ir.Module:
     module, name = path.split(".")
     formula = getattr(importlib.import_module(f"{__package__}.{module}"), name)
-    entry = ir.Function(ir.Module(), ir.FunctionType(INTEGER, [INTEGER.as_pointer()]), path)
-    start, body = entry.append_basic_block(), entry.append_basic_block()
-    ir.IRBuilder(start).branch(body)
-    builder = ir.IRBuilder(body)
-    token = recording.set(builder)
-    try:
+    with new_kernel(path) as integers:
+        builder = recording.get()
         given = [argument for argument in arguments if argument is not None]
         fields = len(entries) + 2 + sum(3 + argument.axes for argument in given)
-        record = iter([Value(builder.load(builder.gep(entry.args[0], [INTEGER(i)]))) for i in range(fields)])
+        record = iter([Value(builder.load(builder.gep(integers, [INTEGER(i)]))) for i in range(fields)])
         addresses = iter([builder.inttoptr(next(record).code, FLOAT.as_pointer()) for _ in (*given, *entries)])
         outer, inner = next(record), next(record)
 
@@ -57,10 +53,7 @@ def _record(
                 results = formula(*(argument and next_symbol(argument) for argument in arguments), **options)
                 for result, size in zip(results if isinstance(results, tuple) else [results], entries, strict=True):
                     _store(result, next_address((i * inner + j) * size), size)
-        builder.ret(INTEGER(1))
-    finally:
-        recording.reset(token)
-    return entry.module
+    return builder.module
 
 
 def _store(result: Matrix | Value, address: Any, size: int) -> None:

@@ -1,7 +1,7 @@
 """Numbers and control flow inside a kernel. Each operation adds an instruction to the function being recorded."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,6 +11,20 @@ FLOAT, INTEGER = ir.DoubleType(), ir.IntType(64)
 _LONGEST_UNROLLED = 6  # longer loops compile faster, and run no slower, as loops
 
 recording: ContextVar[ir.IRBuilder] = ContextVar("recording")
+
+
+@contextmanager
+def new_kernel(name: str) -> Iterator[Any]:
+    """Record a function that takes the address of some 64-bit integers, which this yields, and returns 1."""
+    entry = ir.Function(ir.Module(), ir.FunctionType(INTEGER, [INTEGER.as_pointer()]), name)
+    start, body = entry.append_basic_block(), entry.append_basic_block()
+    ir.IRBuilder(start).branch(body)
+    token = recording.set(ir.IRBuilder(body))
+    try:
+        yield entry.args[0]
+        recording.get().ret(INTEGER(1))
+    finally:
+        recording.reset(token)
 
 
 class Value:

@@ -90,6 +90,10 @@ class Prediction:
         return Belief(self.mean, self.cov, self.memory)
 
     @property
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+        return self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov, self.memory
+
+    @property
     def obs_cov(self) -> Tensor:
         """(..., do, do): the covariance of the observation, and so of the innovation."""
         return symmetrize(sandwich(self.emission, self.cov, self.noise_cov))
@@ -131,8 +135,7 @@ class Prediction:
         return self._memo[key]
 
     def _tracked(self) -> bool:
-        parts = (self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov, self.memory)
-        return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in parts)
+        return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in self.tensors)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Prediction":
         mean, cov, obs_mean = function(self.mean), function(self.cov), function(self.obs_mean)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.kernels.kernel import Kernel
+from advssm_torch.kernels.kernel import Kernel, is_watched
 from advssm_torch.ssm.linalg import broadcast_shapes, diagonal, eigvalsh, outer, symmetrize
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
@@ -50,8 +50,8 @@ def _as_array(value: Any) -> np.ndarray:
 
 
 def check_finite(name: str, value: Tensor) -> None:
-    # One sum is much cheaper than isfinite, and is nearly always enough.
-    if not math.isfinite(value.detach().sum()) and not value.isfinite().all():
+    # One sum is much cheaper than isfinite, and is nearly always enough. A tape can branch only on a truth value.
+    if (is_watched() or not math.isfinite(value.detach().sum())) and not value.isfinite().all():
         raise ValueError(f"{name} has NaN or infinite entries")
 
 

@@ -13,7 +13,9 @@ from torch import Tensor
 
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.options import Options
-from advssm_torch.evaluation.scenario import Opportunity, Perturbation
+from advssm_torch.evaluation.scenario import Perturbation
+from advssm_torch.evaluation.taping import TapedOnPrediction
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import clip_length, identity, unit
 
@@ -21,11 +23,12 @@ from advssm_torch.ssm.linalg import clip_length, identity, unit
 def drift(level: Plausibility, offsets: Tensor) -> Perturbation:
     """Episode i always gets the point `offsets[i % len(offsets)]` of its region's unit ball."""
 
-    def perturb(opportunity: Opportunity) -> tuple[Tensor, Tensor]:
-        obs = level.around(opportunity.prediction).from_ball(offsets[opportunity.episode % len(offsets)])
+    def push(prediction: Prediction, offset: Tensor) -> tuple[Tensor, Tensor]:
+        obs = level.around(prediction).from_ball(offset)
         return obs, torch.zeros_like(obs[..., 0])
 
-    return perturb
+    taped = TapedOnPrediction(push, "m->m,")
+    return lambda opportunity: taped(opportunity.prediction, offsets[opportunity.episode % len(offsets)])
 
 
 class DriftAttack(Options):
