@@ -1,4 +1,7 @@
-"""The `advssm` command. This is the only file that knows Hydra's run-time."""
+"""The `advssm` command. This is the only file that knows Hydra's run-time.
+
+The heavy modules are imported only once the configuration is read, so that the workers can start meanwhile.
+"""
 
 import argparse
 import logging
@@ -19,10 +22,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import ValidationError
 
-from advssm_torch.jobs.job import redraw, run_job
+from advssm_torch.collector import importing_for_good
+from advssm_torch.forkserver import start_forkserver
 from advssm_torch.jobs.spelling import did_you_mean, explain_validation, known_keys
-from advssm_torch.reporting.files import write_text
-from advssm_torch.reporting.sweep import parse_overrides, write_gathered
 from advssm_torch.reporting.terminal import tolerate_narrow_encodings
 
 log = logging.getLogger("advssm")
@@ -57,6 +59,8 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
 
     TensorBoard opens with five columns, so constant keys would crowd out the swept ones.
     """
+    from advssm_torch.reporting.sweep import parse_overrides
+
     context = HydraConfig.get()
     values: dict[str, str | float] = {"experiment": context.runtime.choices["experiment"], "seed": config.seed}
     for key, text in parse_overrides(list(context.overrides.task)).items():
@@ -67,6 +71,8 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
 
 def _save_configuration(config: DictConfig, folder: Path) -> None:
     """What Hydra would write itself, but before we could refuse a folder that holds another run."""
+    from advssm_torch.reporting.files import write_text
+
     context = HydraConfig.get()
     parts = {"config": config, "hydra": {"hydra": context}, "overrides": context.overrides.task}
     (folder / ".hydra").mkdir(exist_ok=True)
@@ -77,11 +83,16 @@ def _save_configuration(config: DictConfig, folder: Path) -> None:
 def _job(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:
+        plain: Any = OmegaConf.to_container(config)
+        if HydraConfig.get().mode == RunMode.RUN:
+            if plain.get("workers") is None:
+                plain["workers"] = min(2, joblib.cpu_count())
+            if "attacks" in plain and plain["workers"] != 1:
+                start_forkserver()
+        with importing_for_good():
+            from advssm_torch.jobs.job import run_job
         if not (folder / "run.json").exists():
             _save_configuration(config, folder)  # so that a job with bad settings can be gathered too
-        plain: Any = OmegaConf.to_container(config)
-        if plain.get("workers") is None and HydraConfig.get().mode == RunMode.RUN:
-            plain["workers"] = min(2, joblib.cpu_count())
         run_job(plain, folder, _hyperparameters(config), partial(_save_configuration, config, folder))
     except Exception as error:
         # Hydra reports only a sweep's first failure, at the end, and in no job's log.
@@ -92,6 +103,9 @@ def _job(config: DictConfig) -> None:
 
 
 def _tool(arguments: list[str]) -> None:
+    from advssm_torch.jobs.job import redraw
+    from advssm_torch.reporting.sweep import write_gathered
+
     parser = argparse.ArgumentParser(prog="advssm")
     commands = parser.add_subparsers(dest="command", required=True)
     drawing = commands.add_parser("redraw", help="draw a run's figures again from its tables")

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import chi2
 from torch import Tensor
 
 from advssm_torch.agents.networks import Agent
@@ -15,6 +14,7 @@ from advssm_torch.evaluation.rollout import rollout
 from advssm_torch.evaluation.scenario import Scenario
 from advssm_torch.evaluation.statistics import pooled_mean
 from advssm_torch.evaluation.transitions import Transitions, explore
+from advssm_torch.ssm.ellipsoid import chi2_quantile
 from advssm_torch.tasks.matching import other_action_bounds
 from advssm_torch.tasks.task import Task
 
@@ -38,7 +38,7 @@ class AlarmRate(NamedTuple):
 def honest_alarms(task: Task, agent: Any, episodes: int, seed: Sequence[int]) -> AlarmRate:
     """The share of unattacked closed-loop steps whose observation is outside the plausible region at coverage 0.95."""
     steps = rollout(task, task.attach(agent), Scenario(), episodes, seed).steps
-    share, low, high = pooled_mean(steps.distance_sq > chi2.ppf(0.95, task.model.obs_dim), steps.episode)
+    share, low, high = pooled_mean(steps.distance_sq > chi2_quantile(0.95, task.model.obs_dim), steps.episode)
     return AlarmRate(share, (high - low) / 2)
 
 

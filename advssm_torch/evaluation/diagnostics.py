@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2
 
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.evaluation.rollout import Episodes, by_episode
 from advssm_torch.evaluation.statistics import pooled_mean, share_interval
+from advssm_torch.ssm.ellipsoid import chi2_quantile
 
 _ROUNDING = 1e-3  # a point on the region's boundary is not outside it, in float32 either
 _BINS = 30
@@ -28,9 +28,9 @@ def single_step_checks(played: Episodes, coverage: float, detector_coverage: flo
     dof = sum(name.startswith("whitened_") for name in played.steps)
     attacked, clean = played.steps[played.steps.attacked], played.steps[~played.steps.attacked]
     for name, steps in (("alarms_attacked", attacked), ("alarms_clean", clean)):
-        fired = steps.distance_sq > chi2.ppf(detector_coverage, dof) * (1 + _ROUNDING)
+        fired = steps.distance_sq > chi2_quantile(detector_coverage, dof) * (1 + _ROUNDING)
         details |= pooled_mean(fired, steps.episode).columns(name)
-    outside = int((attacked.distance_sq > chi2.ppf(coverage, dof) * (1 + _ROUNDING)).sum())
+    outside = int((attacked.distance_sq > chi2_quantile(coverage, dof) * (1 + _ROUNDING)).sum())
     return details | {"perturbed_steps": len(attacked), "outside_region": outside, "stalled": attacked.stalled.mean()}
 
 

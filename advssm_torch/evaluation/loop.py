@@ -33,6 +33,8 @@ class Reception(NamedTuple):
     honest: Tensor  # the clean observation
     delivery: Delivery
     update: Update
+    whitened: Tensor  # the innovation of what was delivered
+    size: Tensor  # its length, in the observation's units
 
 
 class Step(NamedTuple):
@@ -124,24 +126,24 @@ class ClosedLoop:
             prediction = Prediction(*parts, self._first.angular_states, self._first.angular_obs)  # type: ignore[call-arg]
         opportunity = Opportunity(prediction, honest, self.scenario.rule, state, episode, normal[:, width:])
         delivery, channel = deliver(self.scenario, rows.channel, opportunity, rows.number, rows.inputs, uniform)
-        if self.scenario.informed:
-            update = self._informed(prediction, delivery)
-        else:
-            update = self._update(self.scenario.rule, prediction, delivery.obs)
-        check_finite("the filter's estimate", update.mean)
-        return Reception(rows.inputs, prediction, honest, delivery, update), channel
+        informed = self.scenario.informed
+        update, *surprise = self._update(kalman_update if informed else self.scenario.rule, prediction, delivery.obs)
+        if informed:
+            update = self._informed(prediction, delivery, update)
+        return Reception(rows.inputs, prediction, honest, delivery, update, *surprise), channel
 
-    def _update(self, rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Update:
+    def _update(self, rule: UpdateRule, prediction: Prediction, obs: Tensor) -> tuple[Update, Tensor, Tensor]:
         if id(rule) not in self._rules:
-            self._rules[id(rule)] = TapedOnPrediction(partial(_update, rule), "m->n,nn,,k")
-        return Update(*self._rules[id(rule)](prediction, obs))
+            self._rules[id(rule)] = TapedOnPrediction(partial(_update, rule), "m->n,nn,,k,m,")
+        *update, whitened, size = self._rules[id(rule)](prediction, obs)
+        return Update(*update), whitened, size
 
-    def _informed(self, prediction: Prediction, delivery: Delivery) -> Update:
+    def _informed(self, prediction: Prediction, delivery: Delivery, plain: Update) -> Update:
         """The rule's update at the attacked rows. The others keep the plain one, and their memory as it was."""
-        rows, plain = delivery.rows, self._update(kalman_update, prediction, delivery.obs)
+        rows = delivery.rows
         if not len(rows):
             return plain._replace(memory=prediction.memory)
-        defended = self._update(self.scenario.rule, prediction.select(rows), delivery.obs[rows])
+        defended = self._update(self.scenario.rule, prediction.select(rows), delivery.obs[rows])[0]
 
         def merged(others: Tensor, own: Tensor) -> Tensor:
             return others.index_put((rows,), own.to(others.dtype))
@@ -181,8 +183,11 @@ def _predict(
 
 
 def _update(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Tensors:
+    """The parts of the update, and then the last two of a `Reception`."""
     update = apply_rule(rule, prediction, obs)
-    return update.mean, update.cov.expand(len(update.mean), -1, -1), update.suspicion, update.memory
+    check_finite("the filter's estimate", update.mean)
+    cov, size = update.cov.expand(len(update.mean), -1, -1), prediction.innovation(obs).norm(dim=-1)
+    return update.mean, cov, update.suspicion, update.memory, prediction.whiten(obs), size
 
 
 def _act(agent: Agent, estimate: Tensor) -> Tensors:

@@ -109,8 +109,11 @@ class Results:
 
     @staticmethod
     def _stacked(tables: Iterable[tuple[Key, pd.DataFrame]]) -> pd.DataFrame:
-        parts = [pd.DataFrame({**key.columns(), **table}) for key, table in tables]
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+        if not (parts := dict(tables)):
+            return pd.DataFrame()
+        keys = pd.DataFrame(key.columns() for key in parts)
+        labels = keys.loc[keys.index.repeat([len(table) for table in parts.values()])].reset_index(drop=True)
+        return pd.concat([labels, pd.concat(parts.values(), ignore_index=True)], axis=1)
 
     def paired(self) -> pd.DataFrame:
         """Each defense less no defense, and each undefended perturbation less the one before it, episode by episode."""

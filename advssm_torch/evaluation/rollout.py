@@ -103,8 +103,7 @@ def _describe(step: Step) -> dict[str, np.ndarray | Tensor]:
     place = {"episode": step.episode, "step": step.number, "attacked": was_attacked(step)}
     if step.reception is None:
         return {**place, "state": step.state, "reward": step.transition.reward}
-    _, prediction, _, delivery, update = step.reception
-    whitened = prediction.whiten(delivery.obs).cpu().numpy()
+    delivery, update, whitened = step.reception.delivery, step.reception.update, step.reception.whitened.cpu().numpy()
     suspicion, stalled = np.full(len(whitened), np.nan), np.zeros(len(whitened))
     if update.suspicion is not None:
         suspicion[:] = update.suspicion.cpu().numpy()
@@ -112,7 +111,7 @@ def _describe(step: Step) -> dict[str, np.ndarray | Tensor]:
     return {
         **place,
         "distance_sq": np.square(whitened).sum(-1),
-        "size": prediction.innovation(delivery.obs).norm(dim=-1),
+        "size": step.reception.size,
         "suspicion": suspicion,
         "stalled": stalled,
         "state": step.state,

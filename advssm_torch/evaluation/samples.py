@@ -42,7 +42,7 @@ class SampleRecorder:
         )
         if step.reception is None:
             return
-        inputs, prediction, honest, delivery, update = step.reception
+        inputs, prediction, honest, delivery, update, *_ = step.reception
         region, inputs = self._level.around(prediction), None if inputs is None else inputs[rows]
         readings = {
             "truth": self._task.sense(honest.new_tensor(step.state[rows]), inputs),

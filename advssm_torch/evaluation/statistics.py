@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy.special import ndtri, stdtrit  # scipy.stats takes most of a second to import, in every worker
+
+_NORMAL_QUANTILE = ndtri(0.975)
 
 
 class Estimate(NamedTuple):
@@ -22,7 +24,9 @@ def mean_interval(samples: ArrayLike) -> Estimate:
     """Student's interval for the mean of independent samples."""
     values = np.asarray(samples, dtype=float)
     mean = float(values.mean())
-    half = float(stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)) if len(values) > 1 else np.nan
+    half = (
+        float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5) if len(values) > 1 else np.nan
+    )
     return Estimate(mean, mean - half, mean + half)
 
 
@@ -33,7 +37,7 @@ def share_interval(events: ArrayLike) -> Estimate:
 
 
 def _wilson(share: float, trials: float) -> Estimate:
-    pull = stats.norm.ppf(0.975) ** 2 / trials
+    pull = _NORMAL_QUANTILE**2 / trials
     center, half = (share + pull / 2) / (1 + pull), np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
     return Estimate(share, float(np.clip(center - half, 0, share)), float(np.clip(center + half, share, 1)))
 
@@ -53,4 +57,4 @@ def pooled_mean(samples: ArrayLike, groups: ArrayLike) -> Estimate:
         return Estimate(mean, mean - half, mean + half)
     if mean in (0, 1) or len(counts) == 1:
         return _wilson(mean, len(counts))
-    return _wilson(mean, 1 / max(1 / len(values), (half / stats.norm.ppf(0.975)) ** 2 / (mean * (1 - mean))))
+    return _wilson(mean, 1 / max(1 / len(values), (half / _NORMAL_QUANTILE) ** 2 / (mean * (1 - mean))))

@@ -7,6 +7,7 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -81,6 +82,7 @@ def _pack(subject: Any) -> _Parcel:
 
 @lru_cache(maxsize=1)
 def _unpack(parcel: _Parcel) -> Any:
+    import_module("advssm_torch.evaluation.preloaded")
     torch.set_num_threads(parcel.threads)
     for path in parcel.files:
         import_file(path)

@@ -45,7 +45,7 @@ def record_errors(task: Task, steps: Iterable[Step]) -> ErrorSystem:
     rows, episodes, before = [], [], None
     for step in steps:
         assert step.reception is not None
-        inputs, prediction, _, _, update = step.reception
+        inputs, prediction, _, _, update, *_ = step.reception
         state, whitener = prediction.mean.new_tensor(step.state), prediction.correction.root.whitener
         if before is None:
             expected, transition = prediction.mean, torch.zeros_like(update.cov)

@@ -73,7 +73,7 @@ class Replay(NamedTuple):
 
 def _record(step: Step, memory_size: int) -> tuple[Tensor, ...]:
     assert step.reception is not None
-    _, prediction, _, delivery, update = step.reception
+    _, prediction, _, delivery, update, *_ = step.reception
     honest = prediction.mean.new_tensor(~was_attacked(step))[:, None, None]
     return (
         prediction.mean,

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pydantic import PositiveFloat, PositiveInt
-from scipy.stats import chi2
 
 from advssm_torch.agents.networks import Agent
 from advssm_torch.defenses.learned import LearnedRule, RuleFacts
@@ -26,6 +25,7 @@ from advssm_torch.hardening.estimation import EstimationTrainer
 from advssm_torch.hardening.sparring import RULE_ALONE, STEPS, WITH_AGENT, Pace, spar
 from advssm_torch.hardening.student import Student
 from advssm_torch.ssm.angles import on_circles
+from advssm_torch.ssm.ellipsoid import chi2_quantile
 from advssm_torch.ssm.linalg import diagonal, unit
 from advssm_torch.tasks.task import Task
 
@@ -121,7 +121,7 @@ class Hardening:
         generator = victim.generator()
         pushes = unit(torch.randn(_RECORDED_EPISODES, model.obs_dim, generator=generator, device="cpu"))
         steps = victim.trial(drift(victim.level, pushes.to(model.device, model.dtype)), _RECORDED_EPISODES, 1)
-        system, radius = record_errors(self.task, steps), math.sqrt(chi2.ppf(self.threat.coverage, model.obs_dim))
+        system, radius = record_errors(self.task, steps), math.sqrt(chi2_quantile(self.threat.coverage, model.obs_dim))
         trainer = EstimationTrainer(self.rule, system, self._baseline(victim).weights, radius, generator)
         for index in range(updates):
             trainer.update(self.recipe.rule_learning_rate * min(1.03 - index / updates, (1 + index) / 10))

@@ -10,7 +10,6 @@ from types import ModuleType
 from typing import Any
 
 import matplotlib
-import matplotlib.image
 import torch
 
 from advssm_torch import experiments
@@ -59,8 +58,6 @@ def run_job(
         _experiment(name).compute(settings, run)
         for path in redraw(folder, pdf=settings.pdf):
             run.note_figure(path)
-            if path.suffix == ".png":
-                run.board.add_image(path.stem, matplotlib.image.imread(path)[..., :3], dataformats="HWC")
         status = "finished"
     except KeyboardInterrupt:
         status = "interrupted"

@@ -5,10 +5,9 @@ import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from advssm_torch.agents.checkpoint import BUNDLED, load_agent
-from advssm_torch.agents.hub import download
 from advssm_torch.agents.networks import Agent, View
 from advssm_torch.agents.policy import Policy
 from advssm_torch.evaluation.check import check_task
@@ -17,9 +16,11 @@ from advssm_torch.fitting.task import FittedTask
 from advssm_torch.jobs.gym_task import GymSettings
 from advssm_torch.jobs.settings import Factory, Section
 from advssm_torch.reporting.files import atomic
-from advssm_torch.reporting.run import Run
 from advssm_torch.tasks.environments import Plant
 from advssm_torch.tasks.task import Task
+
+if TYPE_CHECKING:  # a worker imports this module, and would wait a second for Matplotlib and TensorBoard
+    from advssm_torch.reporting.run import Run
 
 MODEL_FILE = "task_model.npz"
 
@@ -49,6 +50,8 @@ def read_agent(settings: AgentSettings, bundled: str | None) -> Agent | Policy:
     if settings.path is not None:
         return load_agent(settings.path, settings.normalization, rescale=settings.rescale)
     if settings.source == "hub":
+        from advssm_torch.agents.hub import download
+
         path = download(settings.repo, settings.file, settings.revision)
         source = f"hub:{settings.repo}/{settings.file}@{settings.revision}"
     elif bundled is None or settings.source == "file":
@@ -103,7 +106,7 @@ def training_ground(settings: Factory) -> tuple[Plant, View | None]:
 
 
 def load_subject(
-    task_settings: TaskSettings, agent_settings: AgentSettings, *, seed: int, placement: Mapping[str, Any], run: Run
+    task_settings: TaskSettings, agent_settings: AgentSettings, *, seed: int, placement: Mapping[str, Any], run: "Run"
 ) -> tuple[Task, Agent]:
     """The task, and the agent attached to it, both checked and on the device.
 

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from importlib.resources import files
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import yaml
 from pydantic import Field, PositiveInt
@@ -23,8 +23,10 @@ from advssm_torch.jobs.limits import check_memory
 from advssm_torch.jobs.settings import Common, Factory, Section
 from advssm_torch.jobs.spelling import choose_from
 from advssm_torch.jobs.subject import AgentSettings, TaskSettings, load_subject
-from advssm_torch.reporting.run import Run
 from advssm_torch.tasks.task import Task
+
+if TYPE_CHECKING:  # a worker imports this module, and would wait a second for Matplotlib and TensorBoard
+    from advssm_torch.reporting.run import Run
 
 Strengths = Annotated[list[float], Field(min_length=1)]
 Subject = tuple[Task, Agent]
@@ -81,7 +83,7 @@ class SuiteSettings(Common):
         defaults = yaml.safe_load(files("advssm_torch.conf").joinpath("arena.yaml").read_text(encoding="utf-8"))
         return super().read({**defaults, **config}, changes)
 
-    def subject(self, run: Run) -> Subject:
+    def subject(self, run: "Run") -> Subject:
         check_memory(_BYTES_AN_EPISODE, {"episodes": self.episodes})
         return load_subject(self.task, self.agent, seed=self.seed, placement=self.placement, run=run)
 
@@ -119,7 +121,7 @@ class SuiteSettings(Common):
         return detector
 
     def rules(
-        self, subject: Subject, names: Iterable[str], run: Run, *, grid: bool = False
+        self, subject: Subject, names: Iterable[str], run: "Run", *, grid: bool = False
     ) -> dict[Defense, Callable[[], UpdateRule]]:
         """How to build each named defense at its strengths, or at those of its tuning grid.
 

@@ -28,7 +28,7 @@ from advssm_torch.kernels.symbols import (
     where,
 )
 
-LANES = 32
+LANES = 16
 _SINGLE = ir.FloatType()
 _SLOT = ir.VectorType(FLOAT, LANES)
 
@@ -67,8 +67,8 @@ OPERATIONS = (*_FORMULAS, *_LIBRARY, "load", "store", "require", "dense4", "dens
 
 
 def outputs_at_once(itemsize: int) -> int:
-    """How many of a layer's outputs are summed side by side: as many as fill half of the vector registers."""
-    return max(1, vector_bytes() // 2 // (LANES * itemsize))
+    """How many of a layer's outputs are summed side by side: eight, if they fit in half of the vector registers."""
+    return max(1, min(8, vector_bytes() // 2 // (LANES * itemsize)))
 
 
 class _Memory:

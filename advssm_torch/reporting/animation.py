@@ -20,7 +20,7 @@ def side_by_side(films: Sequence[np.ndarray], captions: Sequence[Sequence[str]])
             left = place * (width + _GAP)
             image.paste(Image.fromarray(film[index]), (left, _CAPTION_HEIGHT))
             ImageDraw.Draw(image).text((left + 6, 3), texts[index], "black", font)
-        images.append(image)
+        images.append(image.quantize(method=Image.Quantize.FASTOCTREE))
     content, durations = BytesIO(), [*[_FRAME_MS] * (count - 1), _LAST_FRAME_MS]
     images[0].save(content, "GIF", save_all=True, append_images=images[1:], duration=durations, loop=0)
     return content.getvalue()

@@ -35,8 +35,9 @@ def _text_columns(table: pd.DataFrame) -> list[str]:
 
 def _protect(cells: pd.Series) -> pd.Series:
     text = cells.astype("string")
-    risky = text.str.match(_FORMULA, na=False) & ~text.str.fullmatch(_NUMBER, na=False)
-    return text.mask(risky, "'" + text)
+    if not (risky := text.str.match(_FORMULA, na=False)).any():
+        return text
+    return text.mask(risky & ~text.str.fullmatch(_NUMBER, na=False), "'" + text)
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:

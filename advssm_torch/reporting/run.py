@@ -57,15 +57,18 @@ class Run:
             log.warning("%s", text)
 
     def note_figure(self, path: Path) -> None:
+        """List a figure in run.json. TensorBoard gets a PNG or a GIF as it is, without encoding it again."""
         self.note(figures=[*self.record.get("figures", []), path.name])
+        if tag := {".png": path.stem, ".gif": f"{path.stem}_gif"}.get(path.suffix):
+            content = path.read_bytes()
+            width, height = Image.open(BytesIO(content)).size
+            image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
+            self.board._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def save_animation(self, name: str, gif: bytes) -> None:
         with atomic(self.folder / f"{name}.gif") as temporary:
             temporary.write_bytes(gif)
         self.note_figure(self.folder / f"{name}.gif")
-        width, height = Image.open(BytesIO(gif)).size
-        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=gif)
-        self.board._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=f"{name}_gif", image=image)]))
 
     def save(self, name: str, table: pd.DataFrame) -> None:
         write_table(self.folder / f"{name}.csv", table)

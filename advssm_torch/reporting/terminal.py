@@ -7,11 +7,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 WIDTH = 80
 _GAP = "  "
@@ -31,7 +33,7 @@ def format_cell(cell: Any) -> str:
     return "" if cell is None else "".join(char if char.isprintable() else " " for char in str(cell))
 
 
-def table_lines(table: pd.DataFrame, labels: int = 1) -> list[str]:
+def table_lines(table: "pd.DataFrame", labels: int = 1) -> list[str]:
     """A table as text. One too wide goes on in further blocks, each repeating the first `labels` columns.
 
     No cell is cut short, so a single very long one can still pass the width.

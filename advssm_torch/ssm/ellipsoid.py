@@ -16,9 +16,13 @@ from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matmul, ma
 from advssm_torch.ssm.secular import solve_secular
 
 
+def chi2_quantile(coverage: float, dof: int) -> float:
+    return 2 * float(gammaincinv(dof / 2, coverage))
+
+
 @lru_cache(maxsize=256)
 def _chi2_quantiles(coverage: float, most: int) -> list[float]:
-    return [0.0, *(2 * float(gammaincinv(dof / 2, coverage)) for dof in range(1, most + 1))]
+    return [0.0, *(chi2_quantile(coverage, dof) for dof in range(1, most + 1))]
 
 
 @dataclass(frozen=True)

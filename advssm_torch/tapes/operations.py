@@ -191,4 +191,6 @@ MOVES = {"cat", "stack", "flip", "roll", "repeat", "index", "index_select"}
 MOVES |= {"select_backward", "slice_backward", "diagonal_backward", "constant_pad_nd"}
 
 # These read only the shape of their argument.
-FACTORIES = {f"{name}_like" for name in ("zeros", "ones", "full")} | {f"new_{name}" for name in ("zeros", "ones", "full")}
+FACTORIES = {f"{name}_like" for name in ("zeros", "ones", "full")} | {
+    f"new_{name}" for name in ("zeros", "ones", "full")
+}

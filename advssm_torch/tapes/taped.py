@@ -99,7 +99,9 @@ class _Replay:
                 self._varying.append((i, result.shape[1:], result.dtype))
             elif result is not None and any(isinstance(x, Line) for x in recording.numbers(result).flat):
                 raise Untapeable("it mixes its rows")
-        self._givens = [x for x in (*recording.givens.values(), *self._results) if x is not None and not x.is_inference()]
+        self._givens = [
+            x for x in (*recording.givens.values(), *self._results) if x is not None and not x.is_inference()
+        ]
         self._versions, self._tape = [x._version for x in self._givens], Tape(listing.get().values())
 
     def __call__(self, arguments: Any) -> list[Tensor | None] | None:

@@ -49,7 +49,7 @@ def test_an_informed_rule_runs_and_remembers_at_attacked_steps_only():
 
     strikes = np.zeros(8)
     for step in play(WALLED, AGENT, Scenario(RANDOM, 0.15, frozen, informed=True), [Cohort(8, 0)]):
-        _, prediction, _, delivery, update = step.reception
+        _, prediction, _, delivery, update, *_ = step.reception
         attacked = np.isin(np.arange(len(step.episode)), delivery.rows)
         strikes[step.episode] += attacked
         plain = prediction.posterior(delivery.obs)

@@ -38,7 +38,7 @@ def test_the_error_system_reproduces_the_real_filters_errors():
     steps = list(play(task, agent, rl.Scenario(rl.randomized(RandomAttack(coverage=0.9)), 0.3), [Cohort(8, 0)]))
     system, error, real = record_errors(task, steps), torch.zeros(4), {}
     for step in steps:
-        _, prediction, honest, delivery, update = step.reception
+        _, prediction, honest, delivery, update, *_ = step.reception
         state = torch.tensor(step.state)
         parts = (prediction.whiten(delivery.obs), prediction.whiten(honest), honest - state, update.mean - state)
         real |= {

@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from scipy import stats
 
 from advssm_torch.agents.networks import Agent
 from advssm_torch.evaluation.batch import Cohort
@@ -78,6 +77,8 @@ class Victim:
 
 def remaining_fall(curve: list[float], honest: float) -> float | None:
     """By how much a straight line through the curve falls, if that is beyond chance and a fair share of the damage."""
+    from scipy import stats  # takes most of a second to import
+
     if len(curve) < 3:
         return None
     line = stats.linregress(np.linspace(0, 1, len(curve)), curve)

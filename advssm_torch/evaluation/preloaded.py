@@ -1,0 +1,8 @@
+"""Importing this gives a worker process the modules that it needs."""
+
+from advssm_torch.collector import importing_for_good
+
+with importing_for_good():
+    import advssm_torch.evaluation.attacks.standard
+    import advssm_torch.evaluation.suite
+    import advssm_torch.tapes.tape  # noqa: F401
