@@ -3,41 +3,9 @@
 The public surface is this `__all__` and that of `advssm_torch.rl`. Everything else may change.
 """
 
-from advssm_torch.attacks.knowledge import ModelSet
-from advssm_torch.attacks.online import OnlineAttack, RandomAttack
-from advssm_torch.attacks.state import StateAttack
-from advssm_torch.attacks.sustained import SustainedAttack
-from advssm_torch.attacks.target import RewardPoisoning, TargetAttack
-from advssm_torch.defenses.clipping import DirectionalClip, Huber
-from advssm_torch.defenses.detectors import CUSUM, MEWMA, WindowedChiSquare
-from advssm_torch.defenses.directional import DirectionalCovariance
-from advssm_torch.defenses.gate import Gate
-from advssm_torch.defenses.learned import load_rule
-from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
-from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
-from advssm_torch.filters.affine import affine_coefficients
-from advssm_torch.filters.fitting import fit
-from advssm_torch.filters.influence import leave_one_out
-from advssm_torch.filters.layers import (
-    ExtendedKalmanFilter,
-    ExtendedRTSSmoother,
-    KalmanFilter,
-    RTSSmoother,
-    UnscentedKalmanFilter,
-    UnscentedRTSSmoother,
-)
-from advssm_torch.filters.rules import Update, kalman_update
-from advssm_torch.objectives.base import StateShift
-from advssm_torch.objectives.returns import substitution_error_bound
-from advssm_torch.objectives.target import TargetFunction
-from advssm_torch.solvers.pgd import PGD
-from advssm_torch.solvers.search import Search
-from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.covariance import LearnedCovariance
-from advssm_torch.ssm.ellipsoid import Ellipsoid
-from advssm_torch.ssm.linear import LinearGaussianSSM
-from advssm_torch.ssm.model import TimeVarying
-from advssm_torch.ssm.nonlinear import NonlinearSSM
+# ruff: noqa: F403, F405
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 __all__ = [
     "Belief",
@@ -83,3 +51,15 @@ __all__ = [
     "load_rule",
     "substitution_error_bound",
 ]
+
+if TYPE_CHECKING:
+    from advssm_torch._public import *
+else:
+    # torch is imported at the first use of a name, so the command can read its arguments and start its workers first.
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'advssm_torch' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(import_module("advssm_torch._public"), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *globals()})

@@ -67,7 +67,7 @@ class Detector:
         low, high = float(scores.min()), float(scores.max())
         for _ in range(_MOST_ROUNDS):
             grid = torch.linspace(low, high, _CANDIDATES + 1, dtype=whitened.dtype, device=whitened.device)
-            first_quiet = int((self._count_alarms(whitened, grid) <= steps / mean_time).int().argmax())
+            first_quiet = self._first_quiet(whitened, grid, steps / mean_time)
             low, high = float(grid[max(0, first_quiet - 1)]), float(grid[first_quiet])
             if high - low <= _PRECISION * abs(high):
                 break
@@ -89,11 +89,14 @@ class Detector:
         alarm = (score > threshold) & seen
         return Detection(alarm, score * seen, torch.where(seen[..., None], following * ~alarm[..., None], memory))
 
-    def _count_alarms(self, whitened: Tensor, thresholds: Tensor) -> Tensor:
+    def _first_quiet(self, whitened: Tensor, thresholds: Tensor, allowed: float) -> int:
+        """The place of the first threshold that raises at most this many alarms, or 0."""
         if self._compiles(whitened):
-            return torch.stack([self._watch(whitened, each).alarm.sum() for each in thresholds.tolist()])
+            counts = (self._watch(whitened, each).alarm.sum() for each in thresholds.tolist())
+            return next((place for place, count in enumerate(counts) if count <= allowed), 0)
         trials = whitened.expand(len(thresholds), *whitened.shape)
-        return self._watch(trials, thresholds.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm.flatten(1).sum(1)
+        alarms = self._watch(trials, thresholds.reshape(-1, *(1,) * (whitened.dim() - 2))).alarm
+        return int((alarms.flatten(1).sum(1) <= allowed).int().argmax())
 
     def _compiles(self, whitened: Tensor) -> bool:
         plain = can_take(whitened) and whitened.dtype == torch.float64

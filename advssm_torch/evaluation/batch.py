@@ -1,6 +1,7 @@
 """The environments of a batch of episodes, and the random numbers that the evaluator draws for them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,13 +53,13 @@ class _Environment:
     def draw(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         # Finished episodes draw too, so that conditions stay in step.
         size = self.cohort.episodes
-        return self._rng.standard_normal((size, width))[self.running], self._rng.random(size)[self.running]
+        return self._rng.standard_normal((size, width)).take(self.running, 0), self._rng.random(size)[self.running]
 
     def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
         padded = np.zeros(self.env.action_space.shape or (), self.env.action_space.dtype)
         padded[self.running] = actions
         *outcome, info = self.env.step(padded)
-        state, reward, terminated, timed_out = (values[self.running] for values in outcome)
+        state, reward, terminated, timed_out = (values.take(self.running, 0) for values in outcome)
         inputs, alive = self._inputs(info), ~(terminated | timed_out)
         self.running = self.running[alive]
         return state, reward, terminated, alive, inputs
@@ -89,8 +90,9 @@ class EpisodeBatch:
 
     def step(self, actions: np.ndarray) -> Transition:
         """Act, and drop the episodes that this ends."""
-        shares = np.split(actions, np.cumsum([len(part.running) for part in self._parts[:-1]], dtype=int))
-        *outcome, inputs = _joined(part.step(own) for part, own in zip(self._parts, shares, strict=True))
+        bounds = pairwise(accumulate([0, *(len(part.running) for part in self._parts)]))
+        shares = zip(self._parts, bounds, strict=True)
+        *outcome, inputs = _joined(part.step(actions[start:stop]) for part, (start, stop) in shares)
         for part in self._parts:
             if not len(part.running):
                 part.env.close()
@@ -107,7 +109,7 @@ class EpisodeBatch:
 
 
 def _joined(results: Iterable[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
-    return [np.concatenate(parts) for parts in zip(*results, strict=True)]
+    return [np.concatenate(parts) if len(parts) > 1 else parts[0] for parts in zip(*results, strict=True)]
 
 
 def _read_info(info: Mapping[str, Any], key: str, rows: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

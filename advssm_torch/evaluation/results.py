@@ -1,6 +1,8 @@
 """Plays conditions, and keeps their outcomes as tables."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,20 +64,22 @@ class Results:
         `share_done` has an entry for each key of the plan.
         """
         known = finished or {}
-        calls = [
-            (suite, key.condition, share_done[index : index + 1])
-            for index, (key, suite) in enumerate(plan.items())
-            if key not in known and key.condition.perturbation != "worst"
-        ]
-        played = call_all(Suite.play, calls, workers)
-        for index, key in enumerate(plan):
-            outcome = self._worst(key) if key.condition.perturbation == "worst" else known.get(key) or next(played)
-            share_done[index] = 1
-            if len(outcome.returns):
-                self.outcomes[key] = outcome
-            self.warnings += [f"{key}: {text}" for text in outcome.warnings]
-            yield key, outcome
-        next(played, None)  # lets the workers' queue close
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            shelves = {id(suite): Path(folder, str(id(suite))) if workers > 1 else None for suite in plan.values()}
+            calls = [
+                (suite, key.condition, share_done[index : index + 1], shelves[id(suite)])
+                for index, (key, suite) in enumerate(plan.items())
+                if key not in known and key.condition.perturbation != "worst"
+            ]
+            played = call_all(Suite.play, calls, workers)
+            for index, key in enumerate(plan):
+                outcome = self._worst(key) if key.condition.perturbation == "worst" else known.get(key) or next(played)
+                share_done[index] = 1
+                if len(outcome.returns):
+                    self.outcomes[key] = outcome
+                self.warnings += [f"{key}: {text}" for text in outcome.warnings]
+                yield key, outcome
+            next(played, None)  # lets the workers' queue close
 
     def attacks_beside(self, key: Key) -> dict[str, Outcome]:
         """The outcome of each attack on the defense of `key`."""

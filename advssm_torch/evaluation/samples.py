@@ -4,11 +4,17 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+import torch
+from torch import Tensor
 
 from advssm_torch.evaluation.loop import Step
 from advssm_torch.evaluation.rollout import ColumnLog, was_attacked
+from advssm_torch.evaluation.taping import TapedOnPrediction
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.tasks.task import Task
+
+READINGS = ("truth", "estimate", "honest", "received", "expected", "band")
 
 
 class SampleRecorder:
@@ -21,6 +27,7 @@ class SampleRecorder:
 
     def __init__(self, task: Task, coverage: float, first: int) -> None:
         self._task, self._level, self._first, self._log = task, Plausibility(coverage), first, ColumnLog()
+        self._show = TapedOnPrediction(self._as_readings, "a,n,n,m,m->m,m,m,m,m,m")
 
     def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
         for step in steps:
@@ -28,6 +35,7 @@ class SampleRecorder:
                 self._note(step, slice(int(np.searchsorted(step.episode, self._first)), None))
             yield step
 
+    @torch.no_grad()
     def _note(self, step: Step, rows: slice) -> None:
         self._log.add(
             {
@@ -43,18 +51,20 @@ class SampleRecorder:
         if step.reception is None:
             return
         inputs, prediction, honest, delivery, update, *_ = step.reception
-        region, inputs = self._level.around(prediction), None if inputs is None else inputs[rows]
-        readings = {
-            "truth": self._task.sense(honest.new_tensor(step.state[rows]), inputs),
-            "estimate": self._task.sense(update.mean[rows], inputs),
-            "honest": honest[rows],
-            "received": delivery.obs[rows],
-        }
-        own = prediction.select(rows)  # type: ignore[arg-type]
-        band = (region.radius * region.root.factor.norm(dim=-1)).expand_as(honest)[rows]
+        own, state = prediction.select(rows), honest.new_tensor(step.state[rows])
+        shown = self._show(
+            own, inputs if inputs is None else inputs[rows], state, update.mean[rows], honest[rows], delivery.obs[rows]
+        )
+        self._log.add(dict(zip(READINGS, shown, strict=True)))
+
+    def _as_readings(
+        self, prediction: Prediction, inputs: Tensor | None, state: Tensor, estimate: Tensor, *obs: Tensor
+    ) -> list[Tensor]:
+        region, expected = self._level.around(prediction), prediction.obs_mean
+        readings = self._task.sense(state, inputs), self._task.sense(estimate, inputs), *obs
+        band = (region.radius * region.root.factor.norm(dim=-1)).expand_as(expected)
         # Through the innovation, so that an angle is drawn on the same turn as its prediction.
-        near = {name: own.obs_mean + own.innovation(values) for name, values in readings.items()}
-        self._log.add({**near, "expected": own.obs_mean, "band": band})
+        return [*(expected + prediction.innovation(values) for values in readings), expected, band]
 
     def table(self) -> pd.DataFrame:
         return self._log.table()

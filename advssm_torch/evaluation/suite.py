@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -18,7 +19,7 @@ from advssm_torch.evaluation.options import Options, Probability, Share
 from advssm_torch.evaluation.rollout import Episodes, record, select_episodes
 from advssm_torch.evaluation.samples import SampleRecorder
 from advssm_torch.evaluation.scenario import Scenario
-from advssm_torch.evaluation.workers import seeded
+from advssm_torch.evaluation.workers import made_once, seeded
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.tasks.task import Task
 
@@ -79,6 +80,14 @@ class Outcome(NamedTuple):
     warnings: list[str]
 
 
+class _Clean(NamedTuple):
+    """What a defense's clean condition gave, against which its attacks are judged."""
+
+    outcome: Outcome
+    episodes: Episodes  # the reported ones, with only their rewards
+    detectors: dict[str, Detector]  # calibrated for this defense
+
+
 @dataclass(frozen=True)
 class Suite:
     """With `selects`, each condition also plays selection episodes, which are never reported. The worst attack is
@@ -96,7 +105,7 @@ class Suite:
     selects: bool = True
     detectors: Mapping[str, Detector] = field(default_factory=dict)
     guard: str | None = None
-    _honest: dict[Defense, tuple[Outcome, Episodes, dict[str, Detector]]] = field(default_factory=dict, init=False)
+    _honest: dict[Defense, _Clean] = field(default_factory=dict, init=False)
 
     @property
     def sample_cohort(self) -> Cohort:
@@ -106,50 +115,55 @@ class Suite:
     def is_aware(self, perturbation: str) -> bool:
         return perturbation in self.attacks and getattr(self.attacks[perturbation], "aware", True)
 
-    def play(self, condition: Condition, share_done: np.ndarray | None = None) -> Outcome:
-        """The same whatever was played before, and in whichever process. Progress is written to `share_done[0]`."""
+    def play(self, condition: Condition, share_done: np.ndarray | None = None, shelf: Path | None = None) -> Outcome:
+        """The same whatever was played before, and in whichever process. Progress is written to `share_done[0]`.
+
+        Workers leave each other this suite's clean episodes in files whose paths start with `shelf`.
+        """
         notes, defense = Notes() if share_done is None else Notes(share_done=share_done), Defense(*condition[1:3])
         if condition.perturbation == "clean":
-            return self._clean(defense, notes)[0]
-        clean, detectors = None, dict[str, Detector]()
-        if self.selects and self.detectors and condition.perturbation in self.attacks:
-            _, clean, detectors = self._clean(defense, Notes())
+            return self._clean(defense, notes, shelf).outcome
+        watched = self.selects and self.detectors and condition.perturbation in self.attacks
+        guard = self._clean(defense, Notes(), shelf).detectors.get(self.guard) if watched and self.guard else None
         with seeded(self.seed):
             try:
-                scenario = self._scenario(condition, detectors, notes)
+                scenario = self._scenario(condition, guard, notes)
             except Lacking as reason:
                 return Outcome(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
             outcome, reported, _ = self._measure(condition, scenario, notes)
-        if clean is not None and detectors:
-            outcome.details.update(caught_shares(reported, clean, detectors, self.threat.detector_lead))
+        if watched and (clean := self._clean(defense, Notes(), shelf)).detectors:
+            outcome.details.update(caught_shares(reported, clean.episodes, clean.detectors, self.threat.detector_lead))
         return outcome
 
-    def _clean(self, defense: Defense, notes: Notes) -> tuple[Outcome, Episodes, dict[str, Detector]]:
-        """The clean condition, its reported episodes, and the detectors as calibrated for this defense."""
+    def _clean(self, defense: Defense, notes: Notes, shelf: Path | None) -> _Clean:
         if defense not in self._honest:
-            condition, mean_time = Condition("clean", *defense), self.threat.detector_mean_time
-            with seeded(self.seed):
-                outcome, reported, spare = self._measure(condition, self._scenario(condition, {}, notes), notes)
-            detectors = {}
-            if spare is not None and self.detectors and len(spare.steps) >= _FEWEST_FALSE_ALARMS * mean_time:
-                honest = whitened_series(spare)
-                detectors = {name: each.calibrated(honest, mean_time) for name, each in self.detectors.items()}
-                outcome.details.update(caught_shares(reported, reported, detectors, 0))
-            elif spare is not None and self.detectors:
-                reason = f"{len(spare.steps)} honest steps are too few for a mean time of {mean_time:g} between alarms"
-                if self.guard is not None:
-                    raise ValueError(f"{reason}; raise episodes")
-                outcome.warnings.append(f"the detectors with memory are left out: {reason}")
+            path = shelf and Path(f"{shelf}-{[Defense(), *self.defenses].index(defense)}")
             self._honest.clear()
-            self._honest[defense] = outcome, reported, detectors
+            self._honest[defense] = made_once(path, lambda: self._play_clean(defense, notes))
         return self._honest[defense]
 
-    def _scenario(self, condition: Condition, detectors: Mapping[str, Detector], notes: Notes) -> Scenario:
+    def _play_clean(self, defense: Defense, notes: Notes) -> _Clean:
+        condition, mean_time = Condition("clean", *defense), self.threat.detector_mean_time
+        with seeded(self.seed):
+            outcome, reported, spare = self._measure(condition, self._scenario(condition, None, notes), notes)
+        detectors = {}
+        if spare is not None and self.detectors and len(spare.steps) >= _FEWEST_FALSE_ALARMS * mean_time:
+            honest = whitened_series(spare)
+            detectors = {name: each.calibrated(honest, mean_time) for name, each in self.detectors.items()}
+            outcome.details.update(caught_shares(reported, reported, detectors, 0))
+        elif spare is not None and self.detectors:
+            reason = f"{len(spare.steps)} honest steps are too few for a mean time of {mean_time:g} between alarms"
+            if self.guard is not None:
+                raise ValueError(f"{reason}; raise episodes")
+            outcome.warnings.append(f"the detectors with memory are left out: {reason}")
+        return _Clean(outcome, reported._replace(steps=reported.steps[["episode", "step", "reward"]]), detectors)
+
+    def _scenario(self, condition: Condition, guard: Detector | None, notes: Notes) -> Scenario:
         rule = kalman_update if condition.defense == "none" else self.defenses[Defense(*condition[1:3])]()
         scenario = Scenario(None, self.threat.probability, rule, informed=condition.protocol == "informed")
         if condition.perturbation in BASELINES:
             return replace(scenario, noiseless=condition.perturbation == "noiseless")
-        scenario = replace(scenario, detector=detectors.get(self.guard or ""))
+        scenario = replace(scenario, detector=guard)
         seed, window = (*self.seed, _PRACTICE), self.threat.chosen_window
         victim = Victim(self.task, self.agent, scenario, self.threat.coverage, seed, window, notes)
         attacker = self.attacks[condition.perturbation](victim)

@@ -5,7 +5,7 @@ import pickle
 import random
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from importlib import import_module
 from pathlib import Path
@@ -15,9 +15,11 @@ import cloudpickle
 import gymnasium
 import numpy as np
 import torch
+from filelock import FileLock
 from joblib import Parallel, delayed
 
 from advssm_torch.evaluation.user_code import import_file, imported_files
+from advssm_torch.reporting.files import atomic
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,19 @@ def shared_counters(count: int) -> Iterator[np.ndarray]:
     """Zeros that a worker can write to and this process can watch."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         yield np.memmap(Path(folder) / "counters", float, "w+", shape=(max(1, count),))
+
+
+def made_once(path: Path | None, make: Callable[[], T]) -> T:
+    """What `make` gives, in whichever worker first asks for this `path`. The others wait for it, and read it there."""
+    if path is None:
+        return make()
+    with FileLock(f"{path}.lock"):
+        if path.exists():
+            return pickle.loads(path.read_bytes())
+        made = make()
+        with suppress(OSError), atomic(path) as temporary:  # on a full disk, each makes its own
+            temporary.write_bytes(cloudpickle.dumps(made))
+        return made
 
 
 class _Parcel(NamedTuple):

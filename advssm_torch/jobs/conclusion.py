@@ -6,12 +6,12 @@ import pandas as pd
 from advssm_torch.evaluation.replay import Replay, can_render, render_all
 from advssm_torch.evaluation.results import Key, Results
 from advssm_torch.evaluation.rollout import by_episode
+from advssm_torch.evaluation.samples import READINGS
 from advssm_torch.evaluation.suite import Condition, Suite
 from advssm_torch.evaluation.verdict import verdict, with_interval, worst_attack
 from advssm_torch.reporting.animation import side_by_side
 from advssm_torch.reporting.run import Run
 
-_READINGS = ("truth", "estimate", "honest", "received", "expected", "band")
 _MOST_FRAMES = 70
 
 
@@ -38,7 +38,7 @@ def typical_episode(samples: pd.DataFrame) -> int:
 
 def _by_entry(steps: pd.DataFrame, suite: Suite) -> pd.DataFrame:
     return pd.concat(
-        steps[["step", "attacked"]].assign(entry=entry, **{name: steps[f"{name}_{entry}"] for name in _READINGS})
+        steps[["step", "attacked"]].assign(entry=entry, **{name: steps[f"{name}_{entry}"] for name in READINGS})
         for entry in range(suite.task.model.obs_dim)
     )
 

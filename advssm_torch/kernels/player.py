@@ -134,7 +134,7 @@ class _Player:
                 entries[place] = self.numbers[slot * LANES + lane]
 
     def _dense(self, itemsize: int, listed: Value, inputs: Value, outputs: Value, offset: Value) -> None:
-        """The slots of the inputs, then of the outputs, are `listed` among the words.
+        """The slots of the outputs' floor, of the inputs and of the outputs are `listed` among the words.
 
         The weights are (outputs / together, inputs + 1, together), with the bias as the last input's.
         """
@@ -142,9 +142,10 @@ class _Player:
         row = ir.VectorType(kind, LANES)
         weights, kept = _Memory(self.weights + offset, kind), _Memory(self.scratch, row)
         places, count = _Memory(self.scratch + inputs * (LANES * itemsize), INTEGER), Variable(0)
+        floor = _cast(self.slots[self.words[listed]], kind).code
         # After a ReLU, many inputs are zero in every lane.
         for i in loop(inputs):
-            value = self.slots[self.words[listed + i]]
+            value = self.slots[self.words[listed + 1 + i]]
             kept[count.value], places[count.value] = _cast(value, kind), i * together
             count.value += where(_in_any_lane(~value.equals(0.0)), 1, 0)
 
@@ -161,7 +162,8 @@ class _Player:
             for k, each in enumerate(sums):
                 with when(j + k < outputs):
                     result = each.value + weight(block + inputs * together + k)
-                    self.slots[self.words[listed + inputs + j + k]] = _cast(result, FLOAT)
+                    floored = Value(builder.select(builder.fcmp_ordered("<", result.code, floor), floor, result.code))
+                    self.slots[self.words[listed + 1 + inputs + j + k]] = _cast(floored, FLOAT)
 
 
 def _record() -> ir.Module:

@@ -162,7 +162,7 @@ class Prediction:
         emission = self.emission * observed.unsqueeze(-1)
         return replace(self, emission=emission, noise_cov=restrict(self.noise_cov, observed))
 
-    def select(self, rows: Tensor) -> "Prediction":
+    def select(self, rows: Tensor | slice) -> "Prediction":
         """Some rows of a prediction with one leading axis."""
         cov, emission, noise_cov = (m[rows] if m.dim() > 2 else m for m in (self.cov, self.emission, self.noise_cov))
         memory = None if self.memory is None else self.memory[rows]

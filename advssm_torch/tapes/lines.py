@@ -23,7 +23,8 @@ class Layer(NamedTuple):
 class Line:
     """A number that `operation` computes from `operands`. Truth values are 0 and 1, and integers are floats too.
 
-    `detail` is the place of a "load" or a "store", and the layer and the result lines of a "dense".
+    `detail` is the place of a "load" or a "store". Of a "dense" it is the layer, its "output" lines and its "rectified"
+    ones, and of an "output" its "rectified" twin.
     """
 
     __slots__ = ("operation", "operands", "detail", "is_single")
@@ -129,5 +130,11 @@ def dense(name: Any, layer: Layer, inputs: list[Number]) -> list[Line]:
     lines, key = listing.get(), (name, *inputs)
     if key not in lines:
         is_single = layer.weight.dtype == np.float32
-        lines[key] = Line("dense", key[1:], (layer, [Line("result", (), None, is_single) for _ in layer.bias]))
+        rectified = [Line("rectified", (), None, is_single) for _ in range(len(layer.bias))]
+        lines[key] = Line("dense", key[1:], (layer, [Line("output", (), x, is_single) for x in rectified], rectified))
     return lines[key].detail[1]
+
+
+def relu(x: Number) -> Number:
+    """A layer does this to its outputs for nothing."""
+    return x.detail if isinstance(x, Line) and x.operation == "output" else maximum(x, 0.0)

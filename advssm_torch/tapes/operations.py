@@ -7,6 +7,7 @@ from functools import partial, reduce
 from typing import Any
 
 from advssm_torch.tapes.lines import (
+    Line,
     Number,
     Untapeable,
     at_most,
@@ -17,6 +18,7 @@ from advssm_torch.tapes.lines import (
     line,
     maximum,
     minimum,
+    relu,
     where,
 )
 
@@ -50,6 +52,12 @@ def _remainder(x: Number, y: Number) -> Number:
     return where(less(rest * y, 0.0), rest + y, rest)
 
 
+def _threshold_backward(slope: Number, x: Number, threshold: Number) -> Number:
+    if isinstance(x, Line) and x.operation == "rectified" and threshold == 0:
+        return where(x, slope, 0.0)
+    return where(at_most(x, threshold), 0.0, slope)
+
+
 def _nan_to_num(x: Number, nan: Number = 0.0) -> Number:
     line("require", _not(equal(line("abs", x), math.inf)))  # what replaces an infinity depends on the dtype
     return where(equal(x, x), x, nan)
@@ -77,9 +85,9 @@ POINTWISE: dict[str, Callable[..., Number]] = {
     "clamp_min": maximum,
     "clamp_max": minimum,
     "hardtanh": lambda x, low=-1.0, high=1.0: _clamp(x, low, high),
-    "relu": lambda x: maximum(x, 0.0),
+    "relu": relu,
     "sigmoid": lambda x: divide(1.0, line("exp", -x) + 1.0),
-    "threshold_backward": lambda slope, x, threshold: where(at_most(x, threshold), 0.0, slope),
+    "threshold_backward": _threshold_backward,
     "tanh_backward": lambda slope, y: slope * (1.0 - y * y),
     "sigmoid_backward": lambda slope, y: slope * (1.0 - y) * y,
     "where": where,

@@ -1,5 +1,6 @@
 """Lines as the instructions that `kernels/player.py` plays."""
 
+import math
 import struct
 from collections.abc import Iterable, Sequence
 
@@ -43,14 +44,15 @@ class Tape:
         for line in reversed(list(lines)):
             name = line.operation
             if name == "dense":
-                layer, results = line.detail
-                if any(outputs := [*map(slots.written, results)]):
-                    if id(layer) not in offsets:
-                        offsets[id(layer)], widest = len(weights), max(widest, len(layer.weight))
-                        weights += _packed(layer)
-                    code = _CODES[f"dense{layer.weight.itemsize}"]
-                    instructions.append((code, len(listed), *layer.weight.shape, offsets[id(layer)]))
-                    listed += [*map(slots.read, line.operands), *outputs]
+                layer, *variants = line.detail
+                for results, floor in zip(variants, (-math.inf, 0.0), strict=True):
+                    if any(outputs := [*map(slots.written, results)]):
+                        if id(layer) not in offsets:
+                            offsets[id(layer)], widest = len(weights), max(widest, len(layer.weight))
+                            weights += _packed(layer)
+                        code = _CODES[f"dense{layer.weight.itemsize}"]
+                        instructions.append((code, len(listed), *layer.weight.shape, offsets[id(layer)]))
+                        listed += [slots.read(floor), *map(slots.read, line.operands), *outputs]
             elif name == "store":
                 instructions.append((_CODES[name], slots.read(line.operands[0]), *line.detail))
             elif (slot := slots.written(line)) or name == "require":
