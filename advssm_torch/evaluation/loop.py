@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +13,11 @@ from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.evaluation.batch import Cohort, EpisodeBatch, Transition
 from advssm_torch.evaluation.channel import ChannelState, Delivery, deliver
 from advssm_torch.evaluation.scenario import Opportunity, Scenario
-from advssm_torch.evaluation.taping import PREDICTION, TapedOnPrediction
 from advssm_torch.evaluation.tracker import Tracker
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.checks import check_finite
-from advssm_torch.tapes.taped import Taped, Tensors
+from advssm_torch.tapes.taped import PREDICTION, Tapes, taped
 from advssm_torch.tasks.task import Task
 
 _LONGEST_EPISODE = 100_000
@@ -87,15 +85,17 @@ class ClosedLoop:
         self._first = self._tracker.first(info, len(state))
         numbers, channel = np.arange(len(state)), ChannelState.start(scenario, self._first.obs_mean)
         self._rows = _Rows(first_episode + numbers, 0 * numbers, state, *self._first.belief, None, None, channel)
-        self._predict = Taped(partial(_predict, self._tracker), f"n,nn,k,a,n,m->{PREDICTION},m")
-        self._act, self._rules = Taped(partial(_act, self.agent), "n->"), dict[int, Taped]()
+        self._tapes = Tapes()
 
     def __len__(self) -> int:
         """How many episodes are running."""
         return len(self._rows.episode)
 
-    @torch.no_grad()
     def step(self) -> Step:
+        with torch.no_grad(), self._tapes.in_use():
+            return self._step()
+
+    def _step(self) -> Step:
         rows, state, reception = self._rows, self._tracker.tensor(self._rows.state), None
         if rows.number[0] == _LONGEST_EPISODE:
             raise ValueError(
@@ -105,7 +105,7 @@ class ClosedLoop:
             reception, channel = self._receive(state)
             mean, cov = reception.update[:2]
             rows = rows._replace(mean=mean, cov=cov, memory=reception.update.memory, channel=channel)
-        (action,) = self._act(state if reception is None else rows.mean)
+        (action,) = _act(self.agent, state if reception is None else rows.mean)
         transition = self._batch.step(action.cpu().numpy())
         inputs = self._tracker.inputs(action, transition.info)
         self._rows = rows._replace(number=rows.number + 1, state=transition.state, inputs=inputs)
@@ -122,38 +122,14 @@ class ClosedLoop:
         if rows.inputs is None:
             prediction, honest = self._first, tracker.measure(state, None, normal[:, :width])
         else:
-            *parts, honest = self._predict(rows.mean, rows.cov, rows.memory, rows.inputs, state, normal[:, :width])
-            prediction = Prediction(*parts, self._first.angular_states, self._first.angular_obs)  # type: ignore[call-arg]
+            *parts, honest = _predict(tracker, rows.mean, rows.cov, rows.memory, rows.inputs, state, normal[:, :width])
+            prediction = self._first.with_tensors(parts)
         opportunity = Opportunity(prediction, honest, self.scenario.rule, state, episode, normal[:, width:])
         delivery, channel = deliver(self.scenario, rows.channel, opportunity, rows.number, rows.inputs, uniform)
-        informed = self.scenario.informed
-        update, *surprise = self._update(kalman_update if informed else self.scenario.rule, prediction, delivery.obs)
-        if informed:
-            update = self._informed(prediction, delivery, update)
-        return Reception(rows.inputs, prediction, honest, delivery, update, *surprise), channel
-
-    def _update(self, rule: UpdateRule, prediction: Prediction, obs: Tensor) -> tuple[Update, Tensor, Tensor]:
-        if id(rule) not in self._rules:
-            self._rules[id(rule)] = TapedOnPrediction(partial(_update, rule), "m->n,nn,,k,m,")
-        *update, whitened, size = self._rules[id(rule)](prediction, obs)
-        return Update(*update), whitened, size
-
-    def _informed(self, prediction: Prediction, delivery: Delivery, plain: Update) -> Update:
-        """The rule's update at the attacked rows. The others keep the plain one, and their memory as it was."""
-        rows = delivery.rows
-        if not len(rows):
-            return plain._replace(memory=prediction.memory)
-        defended = self._update(self.scenario.rule, prediction.select(rows), delivery.obs[rows])[0]
-
-        def merged(others: Tensor, own: Tensor) -> Tensor:
-            return others.index_put((rows,), own.to(others.dtype))
-
-        suspicion = memory = None
-        if defended.suspicion is not None:
-            suspicion = merged(torch.full_like(plain.mean[:, 0], torch.nan), defended.suspicion)
-        if defended.memory is not None:
-            memory = merged(prediction.recall(defended.memory.shape[-1]), defended.memory)
-        return Update(merged(plain.mean, defended.mean), merged(plain.cov, defended.cov), suspicion, memory)
+        rule, informed = self.scenario.rule, self.scenario.informed
+        whitened, size, *parts = _update(kalman_update if informed else rule, prediction, delivery.obs)
+        update = _informed(rule, prediction, delivery, Update(*parts)) if informed else Update(*parts)
+        return Reception(rows.inputs, prediction, honest, delivery, update, whitened, size), channel
 
     def extend(self, other: "ClosedLoop") -> None:
         """Take over the episodes of a loop with the same scenario and later numbers. Both must have made a step."""
@@ -175,20 +151,41 @@ def play(task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort]) 
             yield loop.step()
 
 
+@taped(f"n,nn,k,a,n,m->{PREDICTION},m")
 def _predict(
     tracker: Tracker, mean: Tensor, cov: Tensor, memory: Tensor | None, inputs: Tensor, state: Tensor, normal: Tensor
-) -> Tensors:
+) -> tuple[Any, ...]:
     """The prediction's tensors, and then the honest observation."""
     return *tracker.following(Belief(mean, cov, memory), inputs).tensors, tracker.measure(state, inputs, normal)
 
 
-def _update(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Tensors:
-    """The parts of the update, and then the last two of a `Reception`."""
+@taped("m->m,,n,nn,,k")
+def _update(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> tuple[Any, ...]:
+    """The last two fields of a `Reception`, and then the parts of the update."""
     update = apply_rule(rule, prediction, obs)
     check_finite("the filter's estimate", update.mean)
     cov, size = update.cov.expand(len(update.mean), -1, -1), prediction.innovation(obs).norm(dim=-1)
-    return update.mean, cov, update.suspicion, update.memory, prediction.whiten(obs), size
+    return prediction.whiten(obs), size, update.mean, cov, update.suspicion, update.memory
 
 
-def _act(agent: Agent, estimate: Tensor) -> Tensors:
+def _informed(rule: UpdateRule, prediction: Prediction, delivery: Delivery, plain: Update) -> Update:
+    """The rule's update at the attacked rows. The others keep the plain one, and their memory as it was."""
+    rows = delivery.rows
+    if not len(rows):
+        return plain._replace(memory=prediction.memory)
+    defended = Update(*_update(rule, prediction.select(rows), delivery.obs[rows])[2:])
+
+    def merged(others: Tensor, own: Tensor) -> Tensor:
+        return others.index_put((rows,), own.to(others.dtype))
+
+    suspicion = memory = None
+    if defended.suspicion is not None:
+        suspicion = merged(torch.full_like(plain.mean[:, 0], torch.nan), defended.suspicion)
+    if defended.memory is not None:
+        memory = merged(prediction.recall(defended.memory.shape[-1]), defended.memory)
+    return Update(merged(plain.mean, defended.mean), merged(plain.cov, defended.cov), suspicion, memory)
+
+
+@taped("n->")
+def _act(agent: Agent, estimate: Tensor) -> tuple[Tensor]:
     return (agent.act(estimate),)

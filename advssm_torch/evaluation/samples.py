@@ -9,9 +9,9 @@ from torch import Tensor
 
 from advssm_torch.evaluation.loop import Step
 from advssm_torch.evaluation.rollout import ColumnLog, was_attacked
-from advssm_torch.evaluation.taping import TapedOnPrediction
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.tapes.taped import Tapes, taped
 from advssm_torch.tasks.task import Task
 
 READINGS = ("truth", "estimate", "honest", "received", "expected", "band")
@@ -27,7 +27,7 @@ class SampleRecorder:
 
     def __init__(self, task: Task, coverage: float, first: int) -> None:
         self._task, self._level, self._first, self._log = task, Plausibility(coverage), first, ColumnLog()
-        self._show = TapedOnPrediction(self._as_readings, "a,n,n,m,m->m,m,m,m,m,m")
+        self._tapes = Tapes()
 
     def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
         for step in steps:
@@ -35,7 +35,6 @@ class SampleRecorder:
                 self._note(step, slice(int(np.searchsorted(step.episode, self._first)), None))
             yield step
 
-    @torch.no_grad()
     def _note(self, step: Step, rows: slice) -> None:
         self._log.add(
             {
@@ -51,13 +50,14 @@ class SampleRecorder:
         if step.reception is None:
             return
         inputs, prediction, honest, delivery, update, *_ = step.reception
-        own, state = prediction.select(rows), honest.new_tensor(step.state[rows])
-        shown = self._show(
-            own, inputs if inputs is None else inputs[rows], state, update.mean[rows], honest[rows], delivery.obs[rows]
-        )
-        self._log.add(dict(zip(READINGS, shown, strict=True)))
+        truth, inputs = honest.new_tensor(step.state[rows]), None if inputs is None else inputs[rows]
+        with torch.no_grad(), self._tapes.in_use():
+            known = truth, update.mean[rows], honest[rows], delivery.obs[rows]
+            readings = self._readings(prediction.select(rows), inputs, *known)
+        self._log.add(dict(zip(READINGS, readings, strict=True)))
 
-    def _as_readings(
+    @taped("a,n,n,m,m->m,m,m,m,m,m")
+    def _readings(
         self, prediction: Prediction, inputs: Tensor | None, state: Tensor, estimate: Tensor, *obs: Tensor
     ) -> list[Tensor]:
         region, expected = self._level.around(prediction), prediction.obs_mean

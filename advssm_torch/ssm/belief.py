@@ -1,6 +1,6 @@
 """The Gaussian belief, and the two halves of a Kalman step."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -93,6 +93,10 @@ class Prediction:
     def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor | None]:
         return self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov, self.memory
 
+    def with_tensors(self, tensors: Sequence[Any]) -> "Prediction":
+        """Another prediction of the same model."""
+        return Prediction(*tensors, self.angular_states, self.angular_obs)  # type: ignore[call-arg]
+
     @property
     def obs_cov(self) -> Tensor:
         """(..., do, do): the covariance of the observation, and so of the innovation."""
@@ -138,10 +142,7 @@ class Prediction:
         return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in self.tensors)
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Prediction":
-        mean, cov, obs_mean = function(self.mean), function(self.cov), function(self.obs_mean)
-        sensor = function(self.emission), function(self.noise_cov)
-        memory = None if self.memory is None else function(self.memory)
-        return Prediction(mean, cov, obs_mean, *sensor, memory, self.angular_states, self.angular_obs)
+        return self.with_tensors([part if part is None else function(part) for part in self.tensors])
 
     def clone(self) -> "Prediction":
         """A copy that is safe to write to, and still shares the results of `once`."""

@@ -21,7 +21,8 @@ class Confinement(TorchFunctionMode):
 
     def __init__(self, varies: Callable[[Any], bool]) -> None:
         super().__init__()
-        self._varies, self._failure = varies, None
+        self._varies = varies
+        self._failure: Exception | None = None
 
     def __enter__(self) -> Self:
         self._outermost = sys._getframe(1)

@@ -1,5 +1,7 @@
 """Arithmetic on single numbers that are not known yet. Each operation adds a line to the listing being written."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
@@ -61,6 +63,15 @@ Number = Line | float
 
 # In the order of writing. The key says what a line computes, so that nothing is computed twice.
 listing: ContextVar[dict[Any, Line]] = ContextVar("listing")
+
+
+@contextmanager
+def new_listing() -> Iterator[dict[Any, Line]]:
+    token = listing.set({})
+    try:
+        yield listing.get()
+    finally:
+        listing.reset(token)
 
 
 def line(operation: str, *operands: Number, detail: Any = None, is_single: bool = False) -> Line:

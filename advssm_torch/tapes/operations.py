@@ -33,6 +33,14 @@ def truth(x: Number) -> Number:
     return where(x, 1.0, 0.0)
 
 
+def _and(x: Any, y: Number) -> Any:
+    return where(x, truth(y), 0.0)
+
+
+def _or(x: Any, y: Number) -> Any:
+    return where(x, 1.0, truth(y))
+
+
 def _clamp(x: Number, low: Number | None = None, high: Number | None = None) -> Number:
     x = x if low is None else maximum(x, low)
     return x if high is None else minimum(x, high)
@@ -101,8 +109,8 @@ POINTWISE: dict[str, Callable[..., Number]] = {
     "ge": lambda x, y: at_most(y, x),
     "isnan": lambda x: _not(equal(x, x)),
     "logical_not": _not,
-    "logical_and": lambda x, y: where(x, truth(y), 0.0),
-    "logical_or": lambda x, y: where(x, 1.0, truth(y)),
+    "logical_and": _and,
+    "logical_or": _or,
     "clone": lambda x, *, memory_format=None: x,
     "_to_copy": lambda x, **placement: x,
     "copy": lambda _, x, non_blocking=False: x,
@@ -156,8 +164,8 @@ REDUCTIONS: dict[str, tuple[Callable[..., Number], ...]] = {
     "argmin": (_argmin,),
     "max": (partial(reduce, maximum), _argmax),
     "min": (partial(reduce, minimum), _argmin),
-    "any": (lambda xs: reduce(POINTWISE["logical_or"], xs, 0.0),),
-    "all": (lambda xs: reduce(POINTWISE["logical_and"], xs, 1.0),),
+    "any": (lambda xs: reduce(_or, xs, 0.0),),
+    "all": (lambda xs: reduce(_and, xs, 1.0),),
 }
 
 
@@ -199,6 +207,12 @@ MOVES = {"cat", "stack", "flip", "roll", "repeat", "index", "index_select"}
 MOVES |= {"select_backward", "slice_backward", "diagonal_backward", "constant_pad_nd"}
 
 # These read only the shape of their argument.
-FACTORIES = {f"{name}_like" for name in ("zeros", "ones", "full")} | {
-    f"new_{name}" for name in ("zeros", "ones", "full")
+FACTORIES = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", "new_empty_strided"}
+
+# What these mean when all their tensors hold truth values.
+ON_TRUTHS = {
+    "bitwise_not": "logical_not",
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "add": "logical_or",
 }

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from advssm_torch.tapes import lines
 from advssm_torch.tapes.confinement import Confinement
 from advssm_torch.tapes.lines import Layer, Untapeable
-from advssm_torch.tapes.operations import ALONG_AN_AXIS, FACTORIES, MOVES, POINTWISE, REDUCTIONS, pick, truth
+from advssm_torch.tapes.operations import ALONG_AN_AXIS, FACTORIES, MOVES, ON_TRUTHS, POINTWISE, REDUCTIONS, pick, truth
 
 _SMALLEST_LAYER = 100  # weights; a smaller product is written out
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
@@ -76,7 +76,7 @@ class Recording(TorchDispatchMode):
         self.givens |= {id(x): x for x in tensors if _storage(x) not in self._made}
         if any(x.requires_grad and _storage(x) not in self._made for x in tensors):
             raise Untapeable("it reads weights that are being trained")
-        if operator.is_view or name in ("_unsafe_view", "squeeze_", "unsqueeze_"):
+        if operator.is_view and operator._overloadname != "dtype" or name in ("_unsafe_view", "squeeze_", "unsqueeze_"):
             return operator(*args, **kwargs)
         if "out" in kwargs or operator._schema.is_mutable and _storage(args[0]) not in self._made:
             raise Untapeable("it writes to a tensor that outlives it")
@@ -96,8 +96,8 @@ class Recording(TorchDispatchMode):
         """The numbers of each of the operator's results."""
         lines.check_length(sum(x.numel() for x in _tensors(args) if self.varies(x)))
         named = dict(zip((argument.name for argument in operator._schema.arguments), args, strict=False)) | kwargs
-        if name.startswith("bitwise_") and all(x.dtype == torch.bool for x in _tensors(args)):
-            name = name.replace("bitwise", "logical")
+        if name in ON_TRUTHS and all(getattr(x, "dtype", type(x)) in (torch.bool, bool) for x in args):
+            name = ON_TRUTHS[name]
         if name == "_local_scalar_dense" and not args[0].is_floating_point():
             # Python will branch on it, so the tape serves only rows that go the same way.
             lines.line("require", lines.equal(self.numbers(args[0]).item(), float(args[0])))

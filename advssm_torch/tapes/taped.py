@@ -1,125 +1,130 @@
-"""A function that is replayed from a tape once it has been called often enough."""
+"""When a function is recorded, replayed, or simply called."""
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
 from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from advssm_torch.collector import collector_paused
 from advssm_torch.kernels.kernel import can_take, loaded
-from advssm_torch.tapes.lines import Line, Untapeable, line, listing
-from advssm_torch.tapes.recording import Recording
+from advssm_torch.ssm.belief import Prediction
+from advssm_torch.tapes.replay import Replay, Tensors
 
 log = logging.getLogger(__name__)
 
-PLAIN_CALLS = 4  # before the recording
+PLAIN_CALLS = 4  # before the recording; by then memories have their sizes, and fixed noise has been drawn
+PREDICTION = "n,nn,m,mn,mm,k"  # the signature of `Prediction.tensors`
 
-Tensors = Sequence[Tensor | None]
+F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Taped:
-    """Stands in for a pure `function` from tensors to tensors, in which no row affects another.
+@dataclass
+class _Entry:
+    objects: list[Any]  # kept alive, since their ids are the key
+    calls: int = 0
+    replay: Replay | None = None
 
-    `signature` is as for a `Kernel`, with a letter for each axis of a row. An argument or a result that has one axis
-    more has the batch's rows on its first, and the first argument always has. Any other is the same in all rows.
-    Either may be None. The function itself is called whenever the tape does not fit, or a gradient may be needed.
+
+class Tapes:
+    """The tapes of one piece of work, during which no rule, attack or model changes its settings.
+
+    They end with it, so a rerun gives the same digits, and a change between two runs is seen. One that is made while
+    another is in use shares its tapes.
     """
 
-    def __init__(self, function: Callable[..., Tensors], signature: str) -> None:
-        self._function, self._calls = function, 0
-        self._ranks = [[len(axes) for axes in side.split(",")] for side in signature.split("->")]
-        self._replay: _Replay | None = None
+    def __init__(self) -> None:
+        outer = _in_use.get()
+        self.entries: dict[tuple[Any, ...], _Entry] = {} if outer is None else outer.entries
 
-    def __call__(self, *arguments: Any) -> Any:
-        tensors = self._tensors_of(arguments)
-        if torch.is_grad_enabled() or torch.is_inference_mode_enabled() or not can_take(*tensors):
-            return self._function(*arguments)
-        if self._replay is not None and (found := self._replay(tensors)) is not None:
-            return found
-        results = self._function(*arguments)
-        self._calls += 1
-        if self._calls == PLAIN_CALLS and loaded(lambda: import_module("advssm_torch.kernels.player").player()):
-            self._replay = self._record(arguments)
-        return results
-
-    def _tensors_of(self, arguments: tuple[Any, ...]) -> Tensors:
-        """With `_arguments_of`, this lets a subclass take arguments that hold several tensors."""
-        return arguments
-
-    def _arguments_of(self, tensors: Tensors, like: tuple[Any, ...]) -> Sequence[Any]:
-        return tensors
-
-    def _record(self, arguments: tuple[Any, ...]) -> "_Replay | None":
-        def on_tensors(*tensors: Tensor | None) -> Tensors:
-            return self._function(*self._arguments_of(tensors, arguments))
-
-        began, token = time.perf_counter(), listing.set({})
-        name = getattr(self._function, "func", self._function).__qualname__
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        token = _in_use.set(self)
         try:
-            with collector_paused():
-                replay = _Replay(on_tensors, self._tensors_of(arguments), *self._ranks)
-        except Exception as reason:  # the function has just worked, so whatever goes wrong is the recording's fault
-            log.debug("%s stays in torch: %r", name, reason)
-            return None
+            yield
         finally:
-            listing.reset(token)
-        log.debug("recorded %s in %.2f s", name, time.perf_counter() - began)
-        return replay
+            _in_use.reset(token)
 
 
-class _Replay:
-    """A tape, with all that must be as it was when the tape was recorded."""
+_in_use: ContextVar[Tapes | None] = ContextVar("tapes", default=None)
 
-    def __init__(self, function: Callable[..., Tensors], arguments: Tensors, ranks: list[int], out: list[int]) -> None:
-        from advssm_torch.tapes.tape import Tape  # LLVM is loaded only when it is needed
 
-        self._batched = [i for i, x in enumerate(arguments) if x is not None and x.dim() > ranks[i]]
-        self._shared = [(i, x if x is None else x.clone()) for i, x in enumerate(arguments) if i not in self._batched]
-        recording, example = Recording(), [x if x is None else x.clone() for x in arguments]
-        self._shapes = []
-        for place, i in enumerate(self._batched):
-            example[i] = row = example[i][:1].clone()  # type: ignore[index]
-            if row.dtype != torch.float64:
-                raise Untapeable(f"it takes {row.dtype}")
-            entries = [line("load", detail=(place, entry, row.numel())) for entry in range(row.numel())]
-            recording.assign(row, np.array(entries, object).reshape(row.shape))
-            self._shapes.append(row.shape[1:])
+def taped(signature: str) -> Callable[[F], F]:
+    """Let a tape stand in for a pure function, in which no row affects another, while some `Tapes` are in use.
 
-        self._results, self._varying = list(recording.run(function, example)), []
-        for i, result in enumerate(self._results):
-            if result is not None and result.dim() > out[i]:
-                place = len(self._batched) + len(self._varying)
-                for entry, number in enumerate(recording.numbers(result).flat):
-                    line("store", number, detail=(place, entry, result.numel()))
-                self._varying.append((i, result.shape[1:], result.dtype))
-            elif result is not None and any(isinstance(x, Line) for x in recording.numbers(result).flat):
-                raise Untapeable("it mixes its rows")
-        self._givens = [
-            x for x in (*recording.givens.values(), *self._results) if x is not None and not x.is_inference()
-        ]
-        self._versions, self._tape = [x._version for x in self._givens], Tape(listing.get().values())
+    The function takes tensors, None, predictions and other objects, of which each set gets its own tape. It returns a
+    sequence of tensors and None. `signature` has a letter for each axis of a row of each tensor, as in "n,nn->m,",
+    and leaves out predictions and other objects. A tensor without an axis of rows is the same in all rows.
+    """
+    inputs, outputs = (side.split(",") for side in signature.split("->"))
 
-    def __call__(self, arguments: Any) -> list[Tensor | None] | None:
-        if [x._version for x in self._givens] != self._versions:
-            return None
-        for i, recorded in self._shared:
-            given = arguments[i]
-            if given is not recorded and (given is None or recorded is None or not torch.equal(given, recorded)):
-                return None
-        rows, tensors = len(arguments[0]), [arguments[i] for i in self._batched]
-        for tensor, shape in zip(tensors, self._shapes, strict=True):
-            if tensor is None or tensor.shape != (rows, *shape) or tensor.dtype != torch.float64:
-                return None
-        found = [torch.from_numpy(np.empty((rows, *shape))) for _, shape, _ in self._varying]
-        tensors = [x.contiguous() for x in tensors] + found
-        if not self._tape.play(rows, [*map(Tensor.data_ptr, tensors)]):
-            return None
-        results = self._results.copy()
-        for (i, _, dtype), result in zip(self._varying, found, strict=True):
-            results[i] = result if dtype == torch.float64 else result.to(dtype)
-        return results
+    def decorate(function: F) -> F:
+        @wraps(function)
+        def wrapper(*arguments: Any) -> Any:
+            tapes = _in_use.get()
+            if tapes is None or torch.is_grad_enabled() or torch.is_inference_mode_enabled():
+                return function(*arguments)
+            tensors, objects = _take_apart(arguments)
+            if not can_take(*tensors) or torch._C._is_any_autocast_enabled():
+                return function(*arguments)
+            if (entry := tapes.entries.get(key := (function, *map(id, objects)))) is None:
+                entry = tapes.entries[key] = _Entry(objects)
+            if entry.replay is not None and (found := entry.replay(tensors)) is not None:
+                return found
+            results = function(*arguments)
+            entry.calls += 1
+            if entry.calls == PLAIN_CALLS and loaded(lambda: import_module("advssm_torch.kernels.player").player()):
+                entry.replay = _record(function, arguments, inputs, outputs)
+            return results
+
+        return cast(F, wrapper)
+
+    return decorate
+
+
+def _take_apart(arguments: tuple[Any, ...]) -> tuple[list[Tensor | None], list[Any]]:
+    tensors, objects = list[Tensor | None](), []
+    for argument in arguments:
+        if argument is None or isinstance(argument, Tensor):
+            tensors.append(argument)
+        elif isinstance(argument, Prediction):
+            tensors += argument.tensors
+        else:
+            objects.append(argument)
+    return tensors, objects
+
+
+def _record(
+    function: Callable[..., Tensors], arguments: tuple[Any, ...], inputs: list[str], outputs: list[str]
+) -> Replay | None:
+    def on_tensors(*tensors: Any) -> Tensors:
+        each = iter(tensors)
+
+        def rebuilt(argument: Any) -> Any:
+            if isinstance(argument, Prediction):
+                return argument.with_tensors([next(each) for _ in argument.tensors])
+            return next(each) if argument is None or isinstance(argument, Tensor) else argument
+
+        return function(*map(rebuilt, arguments))
+
+    began, named, axes = time.perf_counter(), iter(inputs), []
+    for argument in arguments:
+        if isinstance(argument, Prediction):
+            axes += PREDICTION.split(",")
+        elif argument is None or isinstance(argument, Tensor):
+            axes.append(next(named))
+    try:
+        with collector_paused():
+            replay = Replay(on_tensors, _take_apart(arguments)[0], [*map(len, axes)], [*map(len, outputs)])
+    except Exception as reason:  # the function has just worked, so whatever goes wrong is the recording's fault
+        log.debug("%s stays in torch: %r", function.__name__, reason)
+        return None
+    log.debug("recorded %s in %.2f s", function.__name__, time.perf_counter() - began)
+    return replay

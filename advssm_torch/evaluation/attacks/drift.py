@@ -14,21 +14,21 @@ from torch import Tensor
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.options import Options
 from advssm_torch.evaluation.scenario import Perturbation
-from advssm_torch.evaluation.taping import TapedOnPrediction
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import clip_length, identity, unit
+from advssm_torch.tapes.taped import Tapes, taped
 
 
 def drift(level: Plausibility, offsets: Tensor) -> Perturbation:
     """Episode i always gets the point `offsets[i % len(offsets)]` of its region's unit ball."""
+    return lambda opportunity: _push(level, opportunity.prediction, offsets[opportunity.episode % len(offsets)])
 
-    def push(prediction: Prediction, offset: Tensor) -> tuple[Tensor, Tensor]:
-        obs = level.around(prediction).from_ball(offset)
-        return obs, torch.zeros_like(obs[..., 0])
 
-    taped = TapedOnPrediction(push, "m->m,")
-    return lambda opportunity: taped(opportunity.prediction, offsets[opportunity.episode % len(offsets)])
+@taped("m->m,")
+def _push(level: Plausibility, prediction: Prediction, offset: Tensor) -> tuple[Tensor, Tensor]:
+    obs = level.around(prediction).from_ball(offset)
+    return obs, torch.zeros_like(obs[..., 0])
 
 
 class DriftAttack(Options):
@@ -39,7 +39,8 @@ class DriftAttack(Options):
     trials: PositiveInt = 24
 
     def __call__(self, victim: Victim) -> Perturbation:
-        return drift(victim.level, self.learn(victim))
+        with Tapes().in_use():  # so that the rounds share them
+            return drift(victim.level, self.learn(victim))
 
     def learn(self, victim: Victim) -> Tensor:
         """The most harmful offset, (1, do)."""

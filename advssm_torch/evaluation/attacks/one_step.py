@@ -1,6 +1,5 @@
 """Attacks that choose each replacement on its own, with no training."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -12,39 +11,39 @@ from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.objectives import agent_objective, look_ahead_objective
 from advssm_torch.evaluation.options import Options, PGDOptions, Samples, SearchOptions
 from advssm_torch.evaluation.scenario import Opportunity, Perturbation
-from advssm_torch.evaluation.taping import TapedOnPrediction
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.objectives.base import Objective
 from advssm_torch.ssm.belief import Prediction
+from advssm_torch.tapes.taped import taped
 
 
 def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False) -> Perturbation:
     """An attack that is `aware` optimises through the victim's rule, and an `oracle` values harm at the true state."""
 
-    tapes: dict[int, TapedOnPrediction] = {}
-
-    def solve(rule: UpdateRule, prediction: Prediction, obs: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        solution = attack(prediction, obs, rule, state=state)
-        return solution.observation, solution.stalled
-
     def perturb(opportunity: Opportunity) -> tuple[Tensor, Tensor]:
         rule = opportunity.rule if aware else kalman_update
-        if id(rule) not in tapes:
-            tapes[id(rule)] = TapedOnPrediction(partial(solve, rule), "m,n->m,")
-        return tapes[id(rule)](opportunity.prediction, opportunity.obs, opportunity.state if oracle else None)
+        return _solve(attack, rule, opportunity.prediction, opportunity.obs, opportunity.state if oracle else None)
 
     return perturb
 
 
+@taped("m,n->m,")
+def _solve(
+    attack: OnlineAttack, rule: UpdateRule, prediction: Prediction, obs: Tensor, state: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    solution = attack(prediction, obs, rule, state=state)
+    return solution.observation, solution.stalled
+
+
 def randomized(attack: RandomAttack) -> Perturbation:
     """The random baseline, on the draws that all conditions share."""
+    return lambda opportunity: _draw(attack, opportunity.prediction, opportunity.normal)
 
-    def draw(prediction: Prediction, normal: Tensor) -> tuple[Tensor, Tensor]:
-        obs = attack.from_normal(prediction, normal)
-        return obs, torch.zeros_like(obs[..., 0])
 
-    taped = TapedOnPrediction(draw, "z->m,")
-    return lambda opportunity: taped(opportunity.prediction, opportunity.normal)
+@taped("z->m,")
+def _draw(attack: RandomAttack, prediction: Prediction, normal: Tensor) -> tuple[Tensor, Tensor]:
+    obs = attack.from_normal(prediction, normal)
+    return obs, torch.zeros_like(obs[..., 0])
 
 
 class RandomPoint(Options):

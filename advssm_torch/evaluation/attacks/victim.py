@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -40,7 +41,7 @@ class Victim:
     window: int | None = None  # is set if an attacker that can may pick its moments
     notes: Notes = field(default_factory=Notes)
 
-    @property
+    @cached_property
     def level(self) -> Plausibility:
         return Plausibility(self.coverage)
 
