@@ -3,6 +3,7 @@
 import argparse
 import io
 import os
+import statistics
 import subprocess
 import sys
 import tarfile
@@ -46,13 +47,21 @@ def seconds(folder: Path, arguments: list[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="f5f7a4e", help="the commit to compare HEAD with")
+    parser.add_argument("--repeats", type=int, default=3, help="how often the two take turns")
     parser.add_argument("overrides", nargs="*", help="for every command, such as agent=file agent.path=/full/path.zip")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         trees = unpack(options.against, Path(scratch, "before")), unpack("HEAD", Path(scratch, "now"))
+        seconds(trees[1], ["episodes=20", "workers=1", *options.overrides])  # compiles the kernels
         for name, arguments in RUNS.items():
-            before, now = (seconds(tree, [*arguments, *options.overrides]) for tree in trees)
-            print(f"{name}: {now:.0f} s; at {options.against} {before:.0f} s, {before / now:.1f}×", flush=True)
+            turns = [
+                [seconds(tree, [*arguments, *options.overrides]) for tree in trees] for _ in range(options.repeats)
+            ]
+            before, now = map(statistics.median, zip(*turns, strict=True))
+            gains = ", ".join(f"{old / new:.2f}" for old, new in turns)
+            print(
+                f"{name}: {now:.1f} s; at {options.against} {before:.1f} s, {before / now:.1f}× ({gains})", flush=True
+            )
 
 
 if __name__ == "__main__":
