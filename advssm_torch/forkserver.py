@@ -4,6 +4,7 @@ The library does not do this for its callers, since such workers run the main sc
 """
 
 import os
+import signal
 import sys
 from contextlib import suppress
 
@@ -18,10 +19,12 @@ def start_forkserver() -> None:
 
     forkserver.set_forkserver_preload(["advssm_torch.evaluation.preloaded"])
     # It must find the modules that we find, and no others in the working directory.
-    before = dict(os.environ)
+    environment = dict(os.environ)
     os.environ.update(PYTHONPATH=os.pathsep.join(sys.path), PYTHONSAFEPATH="1")
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)  # which it inherits, so Ctrl-C is the command's to report
     with suppress(OSError):
         forkserver.ensure_running()
         set_start_method("forkserver", force=True)
+    signal.signal(signal.SIGINT, handler)
     del os.environ["PYTHONPATH"], os.environ["PYTHONSAFEPATH"]
-    os.environ.update(before)
+    os.environ.update(environment)

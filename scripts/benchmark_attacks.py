@@ -14,6 +14,7 @@ from scipy.stats import chi2
 
 import advssm_torch as adv
 from advssm_torch import rl
+from advssm_torch.kernels.kernel import torch_only
 
 
 def state_attack(sampled: int = 20) -> None:
@@ -46,7 +47,6 @@ def state_attack(sampled: int = 20) -> None:
 
 
 def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
-    """The network's share counts its forward passes, and the backward passes of an attack."""
     task = rl.cartpole()
 
     def rate(episodes: int, seeds: range) -> float:
@@ -56,26 +56,11 @@ def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
 
     rate(3, range(1))
     single, batched = rate(1, range(3)), rate(250, range(1))
-    marks: list[float] = []
-
-    def mark(*_: Any) -> None:
-        marks.append(time.perf_counter())
-
-    actor = agent.actor
-    hooks = (
-        actor.register_forward_pre_hook,
-        actor.register_forward_hook,
-        actor.register_full_backward_pre_hook,
-        actor.register_full_backward_hook,
-    )
-    handles = [register(mark) for register in hooks]
-    whole = median_seconds(lambda: rate(250, range(1)), 0)
-    for handle in handles:
-        handle.remove()
-    share = (sum(marks[1::2]) - sum(marks[::2])) / whole
+    with torch_only():
+        plain = rate(250, range(1))
     print(
-        f"closed loop, {name}: {batched:,.0f} steps/s at 250 episodes, {single:,.0f} at one, "
-        f"{batched / single:.0f}×; {share:.0%} in the network"
+        f"closed loop, {name}: {batched:,.0f} steps/s at 250 episodes, {plain:,.0f} without kernels and tapes; "
+        f"{single:,.0f} at one"
     )
 
 

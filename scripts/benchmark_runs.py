@@ -1,4 +1,4 @@
-"""Times two whole commands beside the same commands of an earlier commit, with the same packages."""
+"""Times whole commands beside the same commands of an earlier commit, with the same packages."""
 
 import argparse
 import io
@@ -12,13 +12,17 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
+SUITE = [
+    "experiment=worst_case",
+    "experiment.defenses=[dir_clip]",
+    "experiment.attacks=[attack,aware_attack,search_attack,lookahead_attack,drift_attack]",
+]
+# The arguments at the earlier commit, and at HEAD. Beside each reported episode, HEAD plays one on which it picks the
+# worst attack and sets the detectors, and f5f7a4e does not.
 RUNS = {
-    "the default run": [],
-    "dir_clip against the suite": [
-        "experiment=worst_case",
-        "experiment.defenses=[dir_clip]",
-        "experiment.attacks=[attack,aware_attack,search_attack,lookahead_attack,drift_attack]",
-    ],
+    "the default run": ([], []),
+    "dir_clip against the suite": (SUITE, SUITE),
+    "the same, with 500 episodes played on either side": ([*SUITE, "episodes=500"], SUITE),
 }
 
 
@@ -53,10 +57,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         trees = unpack(options.against, Path(scratch, "before")), unpack("HEAD", Path(scratch, "now"))
         seconds(trees[1], ["episodes=20", "workers=1", *options.overrides])  # compiles the kernels
-        for name, arguments in RUNS.items():
-            turns = [
-                [seconds(tree, [*arguments, *options.overrides]) for tree in trees] for _ in range(options.repeats)
-            ]
+        for name, commands in RUNS.items():
+            sides = [(tree, [*arguments, *options.overrides]) for tree, arguments in zip(trees, commands, strict=True)]
+            turns = [[seconds(*side) for side in sides] for _ in range(options.repeats)]
             before, now = map(statistics.median, zip(*turns, strict=True))
             gains = ", ".join(f"{old / new:.2f}" for old, new in turns)
             print(

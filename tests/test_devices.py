@@ -167,7 +167,7 @@ def test_importing_the_package_is_light_and_sets_no_global_state():
     code = (
         "import sys, torch;"
         "state = lambda: (torch.get_rng_state().sum(), torch.get_default_dtype(), torch.get_num_threads());"
-        "before = state(); import advssm_torch; assert state() == before;"
+        "before = state(); from advssm_torch import *; assert state() == before;"
         "heavy = {'hydra', 'stable_baselines3', 'gymnasium', 'matplotlib', 'tensorboard', 'llvmlite'};"
         "print([*heavy & set(sys.modules)])"
     )

@@ -122,7 +122,7 @@ class ClosedLoop:
         if rows.inputs is None:
             prediction, honest = self._first, tracker.measure(state, None, normal[:, :width])
         else:
-            *parts, honest = _predict(tracker, rows.mean, rows.cov, rows.memory, rows.inputs, state, normal[:, :width])
+            *parts, honest = _predict(tracker, rows.mean, rows.cov, rows.memory, rows.inputs, state, normal)
             prediction = self._first.with_tensors(parts)
         opportunity = Opportunity(prediction, honest, self.scenario.rule, state, episode, normal[:, width:])
         delivery, channel = deliver(self.scenario, rows.channel, opportunity, rows.number, rows.inputs, uniform)
@@ -151,12 +151,13 @@ def play(task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort]) 
             yield loop.step()
 
 
-@taped(f"n,nn,k,a,n,m->{PREDICTION},m")
+@taped(f"n,nn,k,a,n,z->{PREDICTION},m")
 def _predict(
     tracker: Tracker, mean: Tensor, cov: Tensor, memory: Tensor | None, inputs: Tensor, state: Tensor, normal: Tensor
 ) -> tuple[Any, ...]:
     """The prediction's tensors, and then the honest observation."""
-    return *tracker.following(Belief(mean, cov, memory), inputs).tensors, tracker.measure(state, inputs, normal)
+    honest = tracker.measure(state, inputs, normal[:, : tracker.model.obs_dim])
+    return *tracker.following(Belief(mean, cov, memory), inputs).tensors, honest
 
 
 @taped("m->m,,n,nn,,k")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,10 @@ class Tracker:
         self._noise_factor = root(self.model.matrix("obs_cov", self.model.dtype)).factor
 
     def tensor(self, values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=self.model.dtype, device=self.model.device)
+        like = self._noise_factor
+        if isinstance(values, np.ndarray) and like.is_cpu and like.dtype == torch.float64:  # several times faster
+            return torch.from_numpy(values.astype(np.float64, order="C"))
+        return torch.as_tensor(values, dtype=like.dtype, device=like.device)
 
     def first(self, info: Mapping[str, Any], episodes: int) -> Prediction:
         """The prediction after a reset."""

@@ -4,7 +4,8 @@ import logging
 import pickle
 import random
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from importlib import import_module
@@ -85,8 +86,18 @@ def call_all(function: Callable[..., T], calls: Sequence[tuple[Any, ...]], worke
             )
         else:
             jobs = (delayed(_call)(function, parcels[id(subject)], *rest) for subject, *rest in calls)
-            return Parallel(workers, return_as="generator", batch_size=1)(jobs)
+            return _quiet_if_cancelled(Parallel(workers, return_as="generator", batch_size=1)(jobs))
     return (function(*call) for call in calls)
+
+
+def _quiet_if_cancelled(results: Generator[T, None, None]) -> Iterator[T]:
+    """After an interrupt, joblib would advise the user to submit fewer tasks."""
+    try:
+        for result in results:  # noqa: UP028, since `yield from` would close it first
+            yield result
+    finally:
+        with warnings.catch_warnings(action="ignore"):
+            results.close()
 
 
 def _pack(subject: Any) -> _Parcel:

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from advssm_torch.tapes.lines import Untapeable
 
 _KNOWN_CODE = {"advssm_torch", "torch", *sys.stdlib_module_names}
+_WITH_HOOKS = "Module._call_impl.<locals>.inner"  # torch goes through this only if there are any
 _EXITS = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}  # by which numbers leave torch, past its operators
 
 
@@ -48,4 +49,6 @@ class Confinement(TorchFunctionMode):
         while frame is not None and frame is not self._outermost:
             if (package := frame.f_globals.get("__name__", "").partition(".")[0]) not in _KNOWN_CODE:
                 raise Untapeable(f"it calls code of {package}")
+            if frame.f_code.co_qualname == _WITH_HOOKS:
+                raise Untapeable("it calls a module that has hooks")
             frame = frame.f_back

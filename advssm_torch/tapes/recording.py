@@ -13,7 +13,8 @@ from advssm_torch.tapes.confinement import Confinement
 from advssm_torch.tapes.lines import Layer, Untapeable
 from advssm_torch.tapes.operations import ALONG_AN_AXIS, FACTORIES, MOVES, ON_TRUTHS, POINTWISE, REDUCTIONS, pick, truth
 
-_SMALLEST_LAYER = 100  # weights; a smaller product is written out
+# In weights. A smaller product is written out, and a larger one is better off on torch's threads.
+_SMALLEST_LAYER, _LARGEST_LAYER = 100, 512 * 512
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
 
 
@@ -73,7 +74,7 @@ class Recording(TorchDispatchMode):
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise Untapeable("it draws random numbers")
         tensors = _tensors([args, *kwargs.values()])
-        self.givens |= {id(x): x for x in tensors if _storage(x) not in self._made}
+        self.givens |= {key: x for x in tensors if (key := _storage(x)) not in self._made and key not in self.givens}
         if any(x.requires_grad and _storage(x) not in self._made for x in tensors):
             raise Untapeable("it reads weights that are being trained")
         if operator.is_view and operator._overloadname != "dtype" or name in ("_unsafe_view", "squeeze_", "unsqueeze_"):
@@ -122,7 +123,7 @@ class Recording(TorchDispatchMode):
         raise Untapeable(f"it calls {operator}")
 
     def _product(self, left: Tensor, right: Tensor, bias: Tensor | None = None) -> np.ndarray:
-        is_layer = right.dim() == 2 and right.numel() >= _SMALLEST_LAYER
+        is_layer = right.dim() == 2 and _SMALLEST_LAYER <= right.numel() <= _LARGEST_LAYER
         if is_layer and not self.varies([right, bias]) and (bias is None or bias.shape == right.shape[1:]):
             name = tuple(x if x is None else (x.data_ptr(), x._version, x.shape, x.stride()) for x in (right, bias))
             if name not in self._layers:

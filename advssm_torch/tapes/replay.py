@@ -29,19 +29,20 @@ class Replay:
         recording = Recording()
         with new_listing() as lines:
             example = [self._load(recording, *each) for each in zip(range(len(ranks)), arguments, ranks, strict=True)]
-            self._shared = {i: x if x is None else x.clone() for i, x in enumerate(example) if i not in self._loaded}
+            self._shared = {i: x for i, x in enumerate(arguments) if i not in self._loaded}
             self._results = list(recording.run(function, example))
             for index, (result, rank) in enumerate(zip(self._results, result_ranks, strict=True)):
                 self._store(recording, index, result, rank)
             self._tape = Tape(lines.values())
         self._first = min(self._loaded)
-        self._givens = [*recording.givens.values(), *(x for x in self._results if x is not None)]
-        self._givens = [x for x in self._givens if not x.is_inference()]
+        constant = (x for i, x in enumerate(self._results) if i not in self._stored)
+        watched = [*recording.givens.values(), *self._shared.values(), *constant]
+        self._givens = [x for x in watched if x is not None and not x.is_inference()]
         self._versions = [x._version for x in self._givens]
 
     def _load(self, recording: Recording, index: int, argument: Tensor | None, rank: int) -> Tensor | None:
         if argument is None or argument.dim() <= rank:
-            return argument if argument is None else argument.clone()
+            return argument
         if argument.dtype != torch.float64 or argument.dim() > rank + 1:
             raise Untapeable(f"it takes {argument.dtype} of shape {tuple(argument.shape)}")
         row, place = argument[:1].clone(), len(self._loaded)
