@@ -48,7 +48,7 @@ class _Environment:
         prior = self.task.model.prior().mean.detach().cpu().numpy()
         state, info = self.env.reset(seed=self.cohort.seeds[0])
         given, values = _read_info(info, "prior_mean", self.running, prior.shape[-1])
-        return state, np.where(given[:, None], values, prior)
+        return np.array(state), np.where(given[:, None], values, prior)
 
     def draw(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         # Finished episodes draw too, so that conditions stay in step.

@@ -1,5 +1,6 @@
 """The way from the sensor to the filter: when the attacker may strike, and what stops it."""
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from advssm_torch.evaluation.scenario import Opportunity, Scenario, Situation, strike
+from advssm_torch.ssm.calls import is_ours
 from advssm_torch.ssm.checks import check_finite
+from advssm_torch.tapes.taped import without_tapes
 
 
 class Delivery(NamedTuple):
@@ -51,7 +54,8 @@ def deliver(
             is_open = (recent.sum(1) < scenario.budget).cpu().numpy()
         allowed, ages = (torch.as_tensor(x, device=recent.device) for x in (np.flatnonzero(is_open & ~shut_out), step))
         situation = Situation(opportunity, ages, allowed, inputs, memory, recent, watched)
-        rows, replaced, stalled, memory = strike(scenario.perturbation, situation)
+        with nullcontext() if is_ours(scenario.perturbation) else without_tapes():
+            rows, replaced, stalled, memory = strike(scenario.perturbation, situation)
         if len(rows):
             check_finite("the attacker's observation", replaced)
             delivery = Delivery(opportunity.obs.index_put((rows,), replaced.to(recent.dtype)), rows, stalled)

@@ -1,54 +1,51 @@
-"""Stops a recording at whatever a tape would leave out without anyone noticing."""
+"""Notices whatever a tape would leave out without a word: users' code, and numbers that leave torch."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
-from typing import Any, Self
+from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
+from advssm_torch.collector import collector_paused
 from advssm_torch.tapes.lines import Untapeable
 
-_KNOWN_CODE = {"advssm_torch", "torch", *sys.stdlib_module_names}
-_WITH_HOOKS = "Module._call_impl.<locals>.inner"  # torch goes through this only if there are any
-_EXITS = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}  # by which numbers leave torch, past its operators
+_KNOWN_CODE = {"advssm_torch", "torch", "numpy", "scipy", "llvmlite", *sys.stdlib_module_names}
+_WITH_HOOKS = "Module._call_impl.<locals>.inner"  # torch goes through this only if a module has any
+_EXITS = {"numpy", "tolist", "__array__", "__dlpack__", "data_ptr"}
 
 
-class Confinement(TorchFunctionMode):
-    """Only the package's own code is known to be pure, so a user's function must really be called at every step.
+@contextmanager
+def noting_foreign_code() -> Iterator[set[str]]:
+    """Collects the names of the functions that run, and are not known to be pure. They do not notice."""
+    found, profiler = set[str](), sys.getprofile()
 
-    `varies` says whether a tensor depends on the row.
-    """
+    def note(frame: FrameType, event: str, _: Any) -> None:
+        if event == "call":
+            package, name = str(frame.f_globals.get("__name__")).partition(".")[0], frame.f_code.co_qualname
+            if name == _WITH_HOOKS or not (package in _KNOWN_CODE or package.startswith("namedtuple_")):
+                found.add(f"{package}.{name}")
+
+    with collector_paused():  # or any library's finalisers might run
+        sys.setprofile(note)
+        try:
+            yield found
+        finally:
+            if profiler is not None and hasattr(profiler, "enable"):  # cProfile's
+                profiler.enable()
+            else:
+                sys.setprofile(profiler)
+
+
+class KeptInTorch(TorchFunctionMode):
+    """Raises `Untapeable` if a tensor that `varies` with the row is read past torch's operators."""
 
     def __init__(self, varies: Callable[[Any], bool]) -> None:
         super().__init__()
         self._varies = varies
-        self._failure: Exception | None = None
-
-    def __enter__(self) -> Self:
-        self._outermost = sys._getframe(1)
-        return super().__enter__()
-
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
-        if self._failure is not None:  # even if the function has caught it
-            raise self._failure
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        try:
-            self._check_callers()
-            if getattr(function, "__name__", "") in _EXITS and self._varies(args):
-                raise Untapeable("it takes numbers out of torch")
-            return function(*args, **kwargs or {})
-        except Exception as failure:
-            self._failure = failure
-            raise
-
-    def _check_callers(self) -> None:
-        frame: FrameType | None = sys._getframe()
-        while frame is not None and frame is not self._outermost:
-            if (package := frame.f_globals.get("__name__", "").partition(".")[0]) not in _KNOWN_CODE:
-                raise Untapeable(f"it calls code of {package}")
-            if frame.f_code.co_qualname == _WITH_HOOKS:
-                raise Untapeable("it calls a module that has hooks")
-            frame = frame.f_back
+        if getattr(function, "__name__", "") in _EXITS and self._varies(args):
+            raise Untapeable("it takes numbers out of torch")
+        return function(*args, **kwargs or {})

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from advssm_torch.tapes import lines
-from advssm_torch.tapes.confinement import Confinement
+from advssm_torch.tapes.confinement import KeptInTorch
 from advssm_torch.tapes.lines import Layer, Untapeable
 from advssm_torch.tapes.operations import ALONG_AN_AXIS, FACTORIES, MOVES, ON_TRUTHS, POINTWISE, REDUCTIONS, pick, truth
 
 # In weights. A smaller product is written out, and a larger one is better off on torch's threads.
 _SMALLEST_LAYER, _LARGEST_LAYER = 100, 512 * 512
+_OTHER_VIEWS = ("_unsafe_view", "squeeze_", "unsqueeze_")
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
 
 
@@ -46,7 +47,7 @@ class Recording(TorchDispatchMode):
         return False  # which would take a second to import
 
     def run(self, function: Callable[..., Any], arguments: Sequence[Tensor | None]) -> Any:
-        with self, Confinement(self.varies):
+        with self, KeptInTorch(self.varies):
             return function(*arguments)
 
     def numbers(self, tensor: Tensor) -> np.ndarray:
@@ -77,9 +78,9 @@ class Recording(TorchDispatchMode):
         self.givens |= {key: x for x in tensors if (key := _storage(x)) not in self._made and key not in self.givens}
         if any(x.requires_grad and _storage(x) not in self._made for x in tensors):
             raise Untapeable("it reads weights that are being trained")
-        if operator.is_view and operator._overloadname != "dtype" or name in ("_unsafe_view", "squeeze_", "unsqueeze_"):
+        if (operator.is_view and operator._overloadname != "dtype") or name in _OTHER_VIEWS:
             return operator(*args, **kwargs)
-        if "out" in kwargs or operator._schema.is_mutable and _storage(args[0]) not in self._made:
+        if "out" in kwargs or (operator._schema.is_mutable and _storage(args[0]) not in self._made):
             raise Untapeable("it writes to a tensor that outlives it")
         # Before the operator, which may overwrite a constant.
         follows = self.varies(tensors) and name not in FACTORIES

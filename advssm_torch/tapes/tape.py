@@ -56,10 +56,12 @@ class Tape:
             elif name == "store":
                 instructions.append((_CODES[name], slots.read(line.operands[0]), *line.detail))
             elif (slot := slots.written(line)) or name == "require":
-                instructions.append((_CODES[name], slot, *(line.detail or map(slots.read, line.operands)), 0, 0)[:5])
+                operands = line.detail if name == "load" else [*map(slots.read, line.operands)]
+                instructions.append((_CODES[name], slot, *operands, *[_UNUSED] * (3 - len(operands))))
 
         table = np.array(instructions[::-1], np.int64)
-        table[table[:, 0] >= _CODES["dense4"], 1] += table.size
+        is_dense = np.isin(table[:, 0], [_CODES["dense4"], _CODES["dense8"]])
+        table[is_dense, 1] += table.size  # their lists come after the instructions
         values, scratch = _aligned(slots.count), _aligned(2 * widest + 1)
         for constant, slot in slots.held.items():
             values[slot] = constant

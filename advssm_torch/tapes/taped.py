@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
@@ -16,6 +16,7 @@ from torch import Tensor
 from advssm_torch.collector import collector_paused
 from advssm_torch.kernels.kernel import can_take, loaded
 from advssm_torch.ssm.belief import Prediction
+from advssm_torch.tapes.confinement import noting_foreign_code
 from advssm_torch.tapes.replay import Replay, Tensors
 
 log = logging.getLogger(__name__)
@@ -36,24 +37,33 @@ class _Entry:
 class Tapes:
     """The tapes of one piece of work, during which no rule, attack or model changes its settings.
 
-    They end with it, so a rerun gives the same digits, and a change between two runs is seen. One that is made while
-    another is in use shares its tapes.
+    They end with it, so a rerun gives the same digits, and a change between two runs is seen. Those that are made
+    while `lending` ones are in use are the same tapes.
     """
 
-    def __init__(self) -> None:
-        outer = _in_use.get()
-        self.entries: dict[tuple[Any, ...], _Entry] = {} if outer is None else outer.entries
+    def __init__(self, *, lending: bool = False) -> None:
+        outer, self.lending = _in_use.get(), lending
+        self.entries: dict[tuple[Any, ...], _Entry] = outer.entries if outer is not None and outer.lending else {}
 
-    @contextmanager
-    def in_use(self) -> Iterator[None]:
-        token = _in_use.set(self)
-        try:
-            yield
-        finally:
-            _in_use.reset(token)
+    def in_use(self) -> AbstractContextManager[None]:
+        return _using(self)
 
 
 _in_use: ContextVar[Tapes | None] = ContextVar("tapes", default=None)
+
+
+@contextmanager
+def _using(tapes: Tapes | None) -> Iterator[None]:
+    token = _in_use.set(tapes)
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
+def without_tapes() -> AbstractContextManager[None]:
+    """For a call of users' code, which may change the settings of what it calls in turn."""
+    return _using(None)
 
 
 def taped(signature: str) -> Callable[[F], F]:
@@ -78,9 +88,14 @@ def taped(signature: str) -> Callable[[F], F]:
                 entry = tapes.entries[key] = _Entry(objects)
             if entry.replay is not None and (found := entry.replay(tensors)) is not None:
                 return found
-            results = function(*arguments)
             entry.calls += 1
-            if entry.calls == PLAIN_CALLS and loaded(lambda: import_module("advssm_torch.kernels.player").player()):
+            if entry.calls != PLAIN_CALLS:
+                return function(*arguments)
+            with noting_foreign_code() as foreign:
+                results = function(*arguments)
+            if foreign:
+                log.debug("%s stays in torch, since it calls %s", function.__name__, min(foreign))
+            elif loaded(lambda: import_module("advssm_torch.kernels.player").player()):
                 entry.replay = _record(function, arguments, inputs, outputs)
             return results
 

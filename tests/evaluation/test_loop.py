@@ -177,7 +177,9 @@ class Told(gymnasium.Env):
 gymnasium.register("toy/Told-v0", Told, max_episode_steps=12)
 gymnasium.register(
     "toy/ToldBatch-v0",
-    vector_entry_point=lambda num_envs, **options: gymnasium.make_vec("toy/Told-v0", num_envs, **options),
+    vector_entry_point=lambda num_envs, **options: gymnasium.make_vec(
+        "toy/Told-v0", num_envs, vector_kwargs={"copy": False}, **options
+    ),
 )
 
 
@@ -193,6 +195,11 @@ def test_info_is_read_as_gymnasium_defines_it(env_id):
     first, second, *_ = (step.reception for step in play(told(env_id), torch.zeros_like, Scenario(), [Cohort(4, 0)]))
     assert sorted(first.prediction.mean.tolist()) == [[2.9, 3.1]] * 2 + [[3.0, 3.0]] * 2
     assert (second.prediction.mean - first.update.mean).numpy() == pytest.approx(np.array([[1.0, 2.0]] * 4))
+
+
+def test_an_environment_may_reuse_its_array_of_states():
+    steps = rollout(told("toy/ToldBatch-v0"), torch.zeros_like, Scenario(), 2).steps
+    assert steps.query("episode == 0").state_0.tolist() == list(range(3, 15))
 
 
 def test_missing_or_misshapen_inputs_are_named():

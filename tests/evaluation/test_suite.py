@@ -1,6 +1,5 @@
 """The worst-case table, the diagnostics in it, and the verdict."""
 
-import threading
 import warnings
 
 import numpy as np
@@ -147,24 +146,6 @@ def test_attacks_that_need_what_the_agent_lacks_are_skipped_with_a_word():
 def test_bad_arguments_are_refused_by_name(options, message):
     with pytest.raises(ValueError, match=message):
         rl.evaluate(TASK, AGENT, **{"episodes": 3, **options})
-
-
-def noisy(prediction, obs):
-    return kalman_update(prediction, obs + 0.1 * torch.randn_like(obs) + 0.1 * np.random.normal())  # noqa: NPY002
-
-
-@pytest.mark.filterwarnings("ignore:.*too few")
-def test_a_rule_that_draws_random_numbers_gives_the_same_table_for_any_number_of_workers(caplog):
-    state, lock = torch.get_rng_state(), threading.Lock()
-    rules = (noisy, noisy, lambda prediction, obs: lock and noisy(prediction, obs))
-    tables = [
-        rl.evaluate(TASK, AGENT, {"noisy": rule}, ["random"], episodes=5, workers=workers)
-        for rule, workers in zip(rules, (1, 2, 2), strict=True)
-    ]
-    assert tables[0].equals(tables[1])
-    assert tables[0].equals(tables[2])
-    assert caplog.text.count("working in one process") == 1
-    assert torch.equal(state, torch.get_rng_state())
 
 
 def episodes(rewards, attacked=(), whitened=()):

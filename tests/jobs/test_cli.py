@@ -91,8 +91,9 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     # -S leaves out the editable install's import hook, so that only the wheel can supply the package.
     paths = [tmp_path / "site", *(path for path in sys.path if path.endswith("site-packages"))]
     env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    (tmp_path / "pandas.py").write_text("raise SystemExit('the workers must not look in the working directory')")
     subprocess.run(
-        [sys.executable, "-S", tmp_path / "site/bin/advssm", *QUICK, "workers=1"], cwd=tmp_path, env=env, check=True
+        [sys.executable, "-S", tmp_path / "site/bin/advssm", *QUICK, "workers=2"], cwd=tmp_path, env=env, check=True
     )
     (summary,) = tmp_path.glob("outputs/*/summary.csv")
     assert len(pd.read_csv(summary)) == 4

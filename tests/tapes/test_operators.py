@@ -8,7 +8,7 @@ import torch
 from torch.nn.functional import hardtanh, linear, pad
 
 from advssm_torch.kernels.kernel import can_take
-from advssm_torch.tapes import confinement, operations, recording
+from advssm_torch.tapes import operations, recording
 from advssm_torch.tapes.lines import Untapeable
 from advssm_torch.tapes.replay import Replay
 
@@ -21,11 +21,6 @@ TABLE = torch.tensor([3.0, -1.0, 7.0], dtype=torch.float64)
 
 def normal(*shape):
     return torch.tensor(RNG.normal(size=shape))
-
-
-@pytest.fixture(autouse=True)
-def _trusted(monkeypatch):
-    monkeypatch.setattr(confinement, "_KNOWN_CODE", {*confinement._KNOWN_CODE, __name__})
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """The closed loop on tapes, against the same loop in torch."""
 
+import cProfile
 import logging
 from dataclasses import replace
 from functools import cache
@@ -15,7 +16,7 @@ from advssm_torch import rl
 from advssm_torch.evaluation.attacks.standard import NAMED
 from advssm_torch.evaluation.attacks.victim import Victim
 from advssm_torch.evaluation.batch import Cohort
-from advssm_torch.evaluation.loop import play
+from advssm_torch.evaluation.loop import ClosedLoop, play
 from advssm_torch.evaluation.rollout import total_rewards
 from advssm_torch.evaluation.scenario import Opportunity
 from advssm_torch.filters.rules import apply_rule
@@ -126,26 +127,60 @@ def test_weights_that_change_during_a_run_are_seen():
     assert not next(steps).action.any()
 
 
-def test_users_code_is_called_at_every_step_with_the_whole_batch():
-    """Each part has a state that a tape would freeze, and the rule hides errors."""
-    (task, agent), sizes, rng = subject("cartpole"), {"rule": [], "hook": [], "dynamics": []}, np.random.default_rng(0)
+class Scheduled(adv.Huber):
+    """Changes at every call, without touching a tensor."""
+
+    def __init__(self):
+        self.matched_cov, self.calls = False, 0
+
+    @property
+    def limit(self):
+        self.calls += 1
+        return 3 / self.calls
+
+
+def users_parts(name, calls):
+    """A task, an agent and a scenario, of which one part is the user's own, and has a state."""
+    task, agent, rng = rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip"), np.random.default_rng(0)
+    inner = rl.randomized(attack := adv.RandomAttack(coverage=0.95))
 
     def rule(prediction, obs):
-        try:
-            sizes["rule"].append(len(obs))
-            return adv.Update(*prediction.posterior(obs + rng.normal()))
-        except Exception:
-            return adv.Update(prediction.mean, prediction.cov)
+        calls.append(offset := rng.normal())
+        return adv.Update(*prediction.posterior(obs + 0.1 * offset))
 
-    def dynamics(state, action):
-        sizes["dynamics"].append(len(state))
-        return task.model.dynamics(state, action)
+    def changing(opportunity):
+        attack.boundary = len(calls) < STEPS - 2
+        calls.append(None)
+        return inner(opportunity)
 
-    own = rl.cartpole()
-    own.model.dynamics = dynamics
-    with agent.actor.register_forward_hook(lambda *_: sizes["hook"].append(9)):
-        first_steps(own, agent, rl.Scenario(rule=rule), episodes=9)
-    assert sizes == {"rule": [9] * STEPS, "hook": [9] * STEPS, "dynamics": [9] * (STEPS - 1)}
+    def planning(opportunity):
+        planned.limit = rng.uniform(0.1, 3)
+        calls.append(first_steps(task, agent, rl.Scenario(rule=planned), 2)[-1].reception.update.suspicion.sum().item())
+        return inner(opportunity)
+
+    planned = adv.Huber()
+    if name == "hook":
+        agent.actor.register_forward_pre_hook(lambda _, inputs: calls.append(len(inputs[0])))
+    if name == "view":
+        task = replace(task, view=lambda state: calls.append(len(calls)) or state)
+    rules, attackers = {"rule": rule, "subclass": Scheduled()}, {"changing": changing, "planning": planning}
+    return task, agent, rl.Scenario(attackers.get(name), 1.0, rules.get(name, adv.kalman_update))
+
+
+@pytest.mark.parametrize("name", ["rule", "subclass", "hook", "view", "changing", "planning"])
+def test_users_code_runs_just_as_it_does_without_tapes(name):
+    calls, expected_calls = [], []
+    found = first_steps(*users_parts(name, calls))
+    with torch_only():
+        expected = first_steps(*users_parts(name, expected_calls))
+    assert calls == pytest.approx(expected_calls)
+    torch.testing.assert_close(list(numbers(found)), list(numbers(expected)), rtol=1e-9, atol=1e-11)
+
+
+def test_a_profiler_goes_on_after_a_recording():
+    with cProfile.Profile() as profiler:
+        first_steps(*subject("cartpole"), rl.Scenario())
+    assert [entry.callcount for entry in profiler.getstats() if entry.code is ClosedLoop.step.__code__] == [STEPS]
 
 
 def test_a_nan_that_comes_after_the_recording_is_still_named():

@@ -39,7 +39,7 @@ class DriftAttack(Options):
     trials: PositiveInt = 24
 
     def __call__(self, victim: Victim) -> Perturbation:
-        with Tapes().in_use():  # so that the rounds share them
+        with Tapes(lending=True).in_use():  # to every round
             return drift(victim.level, self.learn(victim))
 
     def learn(self, victim: Victim) -> Tensor:
