@@ -52,12 +52,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--against", default="f5f7a4e", help="the commit to compare HEAD with")
     parser.add_argument("--repeats", type=int, default=3, help="how often the two take turns")
+    parser.add_argument("--row", type=int, choices=range(len(RUNS)), help=f"only this one of: {'; '.join(RUNS)}")
     parser.add_argument("overrides", nargs="*", help="for every command, such as agent=file agent.path=/full/path.zip")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         trees = unpack(options.against, Path(scratch, "before")), unpack("HEAD", Path(scratch, "now"))
         seconds(trees[1], ["episodes=20", "workers=1", *options.overrides])  # compiles the kernels
-        for name, commands in RUNS.items():
+        for row, (name, commands) in enumerate(RUNS.items()):
+            if options.row not in (None, row):
+                continue
             sides = [(tree, [*arguments, *options.overrides]) for tree, arguments in zip(trees, commands, strict=True)]
             turns = [[seconds(*side) for side in sides] for _ in range(options.repeats)]
             before, now = map(statistics.median, zip(*turns, strict=True))
