@@ -117,7 +117,8 @@ class Results:
             return pd.DataFrame()
         keys = pd.DataFrame(key.columns() for key in parts)
         labels = keys.loc[keys.index.repeat([len(table) for table in parts.values()])].reset_index(drop=True)
-        return labels.join(pd.concat(parts.values(), ignore_index=True), rsuffix="_result")
+        values = pd.concat(parts.values(), ignore_index=True)
+        return labels.join(values.rename(columns={name: f"{name}_result" for name in labels}))
 
     def paired(self) -> pd.DataFrame:
         """Each defense less no defense, and each undefended perturbation less the one before it, episode by episode."""

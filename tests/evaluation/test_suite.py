@@ -281,3 +281,13 @@ def test_chosen_timing_reaches_the_learned_attacker_alone():
     assert rows[0].perturbed_steps[1] == rows[0].perturbed_steps[2] == rows[1].perturbed_steps[1]
     assert rows[0].perturbed_steps[2] != rows[1].perturbed_steps[2] <= 20 * 4
     assert (rows[0].alarms_attacked[1], rows[0].outside_region[1]) == (1, 0)
+
+
+def test_a_table_keeps_both_a_setting_and_its_own_column_of_that_name():
+    results = Results()
+    for swept, practised in [(0.1, [0.5, 0.3]), (0.2, [0.4])]:
+        key = Key(Condition("learned_attack"), (("probability", swept),))
+        results.outcomes[key] = Outcome(np.ones(1), {}, {"learning": pd.DataFrame({"probability": practised})}, [])
+    table = results.table("learning")
+    assert list(table.probability) == [0.1, 0.1, 0.2]
+    assert list(table.probability_result) == [0.5, 0.3, 0.4]
