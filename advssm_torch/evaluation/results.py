@@ -11,6 +11,7 @@ import pandas as pd
 from advssm_torch.evaluation.statistics import mean_interval
 from advssm_torch.evaluation.suite import BASELINES, Condition, Defense, Outcome, Suite
 from advssm_torch.evaluation.workers import call_all
+from advssm_torch.reporting.files import labelled
 
 _STALLED = 0.25
 
@@ -117,8 +118,7 @@ class Results:
             return pd.DataFrame()
         keys = pd.DataFrame(key.columns() for key in parts)
         labels = keys.loc[keys.index.repeat([len(table) for table in parts.values()])].reset_index(drop=True)
-        values = pd.concat(parts.values(), ignore_index=True)
-        return labels.join(values.rename(columns={name: f"{name}_result" for name in labels}))
+        return labelled(labels, pd.concat(parts.values(), ignore_index=True))
 
     def paired(self) -> pd.DataFrame:
         """Each defense less no defense, and each undefended perturbation less the one before it, episode by episode."""

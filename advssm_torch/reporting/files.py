@@ -29,6 +29,11 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
+def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
+    """The two side by side. A result that has a label's name gets the suffix `_result`."""
+    return pd.concat([labels, results.rename(columns={name: f"{name}_result" for name in labels})], axis=1)
+
+
 def _text_columns(table: pd.DataFrame) -> list[str]:
     return [name for name in table if pd.api.types.is_string_dtype(table[name].dtype)]
 

@@ -9,7 +9,7 @@ import pandas as pd
 import yaml
 
 from advssm_torch.reporting.comparison import compare, draw_comparison
-from advssm_torch.reporting.files import write_table
+from advssm_torch.reporting.files import labelled, write_table
 from advssm_torch.reporting.run import Tables, open_run, save_figures
 from advssm_torch.reporting.style import RC
 
@@ -53,8 +53,7 @@ def gather(jobs: list[Job], table: str = "summary") -> pd.DataFrame:
     for job in jobs:
         rows = job.tables.get(table, pd.DataFrame(index=[0]))
         labels = {"job": job.name, "status": job.record["status"], **job.swept}
-        results = rows.rename(columns={key: f"{key}_result" for key in labels})
-        parts.append(pd.concat([pd.DataFrame(labels, index=rows.index), results], axis=1))
+        parts.append(labelled(pd.DataFrame(labels, index=rows.index), rows))
     return pd.concat(parts, ignore_index=True)
 
 
