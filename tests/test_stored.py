@@ -1,30 +1,64 @@
 """What users have stored with an earlier version still opens."""
 
+import json
 import shutil
 
+import pandas as pd
 import pytest
 import torch
 import yaml
-from conftest import ROOT
+from conftest import ROOT, configure
 
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother, load_rule
 from advssm_torch.data.model_file import read_model_file
-from advssm_torch.jobs.job import read_settings, redraw
+from advssm_torch.jobs.job import read_settings, redraw, run_job
 from advssm_torch.reporting.sweep import gather, open_sweep
 
 STORED = ROOT / "tests/stored/format-1"
 
 
-@pytest.mark.parametrize(("name", "figures"), [("audit", 1), ("wind", 3)])
+@pytest.mark.parametrize(("name", "figures"), [("audit", 1), ("wind", 3), ("worst_case", 3)])
 def test_a_run_folder_can_be_redrawn_and_gathered(tmp_path, name, figures):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     assert len(redraw(folder)) == figures
     assert set(gather(open_sweep(tmp_path)).status) == {"finished"}
 
 
-@pytest.mark.parametrize("name", ["audit", "wind"])
+@pytest.mark.parametrize("name", ["audit", "wind", "worst_case", "harden-interrupted"])
 def test_a_runs_saved_configuration_is_still_valid(name):
     assert read_settings(yaml.safe_load((STORED / name / ".hydra/config.yaml").read_text())).seed == 0
+
+
+def _resumed(name, folder, source):
+    """Run again in a copy of a stored folder, by the command that made it or from the configuration that it saved."""
+    shutil.copytree(STORED / name, folder)
+    saved = yaml.safe_load((folder / f".hydra/{source}.yaml").read_text())
+    run_job(configure(*saved) if source == "overrides" else saved, folder, {"seed": 0})
+    assert json.loads((folder / "run.json").read_text())["status"] == "finished"
+
+
+@pytest.mark.parametrize("source", ["overrides", "config"])
+def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, capsys, source):
+    _resumed("worst_case-interrupted", tmp_path / "run", source)
+    assert "Resuming: 7 conditions" in capsys.readouterr().out
+    for table in ("summary.csv", "episodes.csv", "paired.csv"):
+        expected = pd.read_csv(STORED / "worst_case" / table)
+        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run" / table)[expected.columns], expected, rtol=1e-4)
+
+
+def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, capsys):
+    _resumed("harden-interrupted", tmp_path / "run", "overrides")
+    printed = capsys.readouterr().out
+    assert "round 2:" in printed and "round 1:" not in printed
+    first = pd.read_csv(STORED / "harden-interrupted/rounds.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run/rounds.csv").head(1), first)
+
+
+def test_whole_pickled_layers_open_and_give_the_same_means():
+    stored = torch.load(STORED / "layers.pt", weights_only=False)
+    for layer, state, mean in zip(stored["layers"], stored["state_dicts"], stored["means"], strict=True):
+        layer.load_state_dict(state)
+        torch.testing.assert_close(layer(stored["obs"]).mean, mean)
 
 
 def test_a_model_file_opens():

@@ -1,0 +1,13 @@
+- experiment=harden
+- workers=1
+- animation=false
+- episodes=4
+- attack.detector_mean_time=30
+- attack.horizon=2
+- attack.drift={rounds:2,trials:2}
+- attacks.learned_attack={rounds:10,episodes:64,steps:10}
+- experiment.attacks=[value_attack]
+- experiment.rounds=2
+- experiment.rule_updates=2
+- experiment.hidden=8
+- experiment.memory=4

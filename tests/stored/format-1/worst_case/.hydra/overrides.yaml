@@ -1,0 +1,9 @@
+- experiment=wind_worst_case
+- workers=1
+- animation=false
+- episodes=3
+- attack.detector_mean_time=10
+- attack.horizon=2
+- experiment.defenses=[huber]
+- experiment.attacks=[random,attack,drift_attack]
+- attack.drift={rounds:2,trials:2}
