@@ -22,10 +22,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from pydantic import ValidationError
 
-from advssm_torch.collector import importing_for_good
-from advssm_torch.forkserver import start_forkserver
-from advssm_torch.jobs.spelling import did_you_mean, explain_validation, known_keys
-from advssm_torch.reporting.terminal import tolerate_narrow_encodings
+from advssm_torch._support.collector import importing_for_good
+from advssm_torch._support.forkserver import start_forkserver
+from advssm_torch.runner.spelling import did_you_mean, explain_validation, known_keys
+from advssm_torch.runner.terminal import tolerate_narrow_encodings
 
 log = logging.getLogger("advssm")
 
@@ -59,7 +59,7 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
 
     TensorBoard opens with five columns, so constant keys would crowd out the swept ones.
     """
-    from advssm_torch.reporting.sweep import parse_overrides
+    from advssm_torch.runner.sweep import parse_overrides
 
     context = HydraConfig.get()
     values: dict[str, str | float] = {"experiment": context.runtime.choices["experiment"], "seed": config.seed}
@@ -71,7 +71,7 @@ def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
 
 def _save_configuration(config: DictConfig, folder: Path) -> None:
     """What Hydra would write itself, but before we could refuse a folder that holds another run."""
-    from advssm_torch.reporting.files import write_text
+    from advssm_torch._support.files import write_text
 
     context = HydraConfig.get()
     parts = {"config": config, "hydra": {"hydra": context}, "overrides": context.overrides.task}
@@ -90,7 +90,7 @@ def _job(config: DictConfig) -> None:
             if "attacks" in plain and isinstance(workers := plain["workers"], int) and workers > 1:
                 start_forkserver(max(1, joblib.cpu_count() // workers))
         with importing_for_good():
-            from advssm_torch.jobs.job import run_job
+            from advssm_torch.runner.job import run_job
         if not (folder / "run.json").exists():
             _save_configuration(config, folder)  # so that a job with bad settings can be gathered too
         run_job(plain, folder, _hyperparameters(config), partial(_save_configuration, config, folder))
@@ -103,8 +103,8 @@ def _job(config: DictConfig) -> None:
 
 
 def _tool(arguments: list[str]) -> None:
-    from advssm_torch.jobs.job import redraw
-    from advssm_torch.reporting.sweep import write_gathered
+    from advssm_torch.runner.job import redraw
+    from advssm_torch.runner.sweep import write_gathered
 
     parser = argparse.ArgumentParser(prog="advssm")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -23,31 +23,31 @@ attack:
 # `build` is a class or function, as module:name or file.py:name, and the other keys are its arguments.
 attacks:
   random:
-    build: advssm_torch.evaluation.attacks.one_step:RandomPoint
+    build: advssm_torch.rl.attackers.one_step:RandomPoint
     boundary: ${attack.boundary}
   attack: &papers
-    build: advssm_torch.evaluation.attacks.one_step:GradientAttack
+    build: advssm_torch.rl.attackers.one_step:GradientAttack
     solver: ${attack.pgd}
     samples: ${attack.samples}
     aware: false
   oracle_attack: {<<: *papers, oracle: true}
   aware_attack: {<<: *papers, aware: true, solver: "${attack.aware}"}
   search_attack:
-    build: advssm_torch.evaluation.attacks.one_step:SearchAttack
+    build: advssm_torch.rl.attackers.one_step:SearchAttack
     solver: ${attack.search}
     samples: ${attack.samples}
   lookahead_attack:
-    build: advssm_torch.evaluation.attacks.one_step:LookAheadAttack
+    build: advssm_torch.rl.attackers.one_step:LookAheadAttack
     solver: ${attack.lookahead}
     horizon: ${attack.horizon}
     trust_critic: ${attack.trust_critic}
   drift_attack:
-    build: advssm_torch.evaluation.attacks.drift:DriftAttack
+    build: advssm_torch.rl.attackers.drift_attack:DriftAttack
     rounds: ${attack.drift.rounds}
     candidates: ${attack.drift.candidates}
     trials: ${attack.drift.trials}
   learned_attack:
-    build: advssm_torch.evaluation.attacks.learned:LearnedAttack
+    build: advssm_torch.rl.attackers.learned_attack:LearnedAttack
     rounds: 90
     episodes: 1200 # that run at once
     steps: 60 # of each episode in a round
@@ -55,7 +55,7 @@ attacks:
     learning_rate: 0.002
     discount: 0.99
   value_attack:
-    build: advssm_torch.evaluation.attacks.value:ValueAttack
+    build: advssm_torch.rl.attackers.value_attack:ValueAttack
     rounds: ${..learned_attack.rounds}
     episodes: ${..learned_attack.episodes}
     steps: ${..learned_attack.steps}
@@ -110,7 +110,7 @@ defenses:
     per_axis: true
     reset_after: 5
   learned: # what experiment=harden wrote; it has no strength
-    build: advssm_torch.jobs.suites:stored_rule
+    build: advssm_torch.runner.arena:stored_rule
     path: null
   dir_clip:
     build: advssm_torch:DirectionalClip

@@ -14,7 +14,7 @@ from scipy.stats import chi2
 
 import advssm_torch as adv
 from advssm_torch import rl
-from advssm_torch.kernels.kernel import torch_only
+from advssm_torch._native import torch_only
 
 
 def state_attack(sampled: int = 20) -> None:

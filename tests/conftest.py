@@ -45,7 +45,7 @@ def advssm(tmp_path):
 @pytest.fixture
 def job(tmp_path):
     """Runs one experiment in this process, and returns its folder."""
-    from advssm_torch.jobs.job import run_job
+    from advssm_torch.runner.job import run_job
 
     def run(*overrides, name="run"):
         config = configure(*overrides)

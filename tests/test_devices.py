@@ -11,7 +11,6 @@ from reference import assert_close, build, problem, random_matrices
 from torch.overrides import TorchFunctionMode
 
 import advssm_torch as adv
-from advssm_torch.evaluation.objectives import look_ahead_objective
 from advssm_torch.rl import (
     BUNDLED,
     Scenario,
@@ -23,6 +22,7 @@ from advssm_torch.rl import (
     rollout,
     wind,
 )
+from advssm_torch.rl.loop.agent_objectives import look_ahead_objective
 
 OBJECTIVE = adv.TargetFunction(lambda state: state.sum(-1).sin(), 1.0, samples=4)
 RULES = [

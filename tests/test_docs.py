@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from conftest import ROOT, configure
 
-from advssm_torch.data.model_file import read_model_file
-from advssm_torch.jobs.job import read_settings
+from advssm_torch.logs.read.model_file import read_model_file
+from advssm_torch.runner.job import read_settings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -10,9 +10,9 @@ import yaml
 from conftest import ROOT, configure
 
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother, load_rule
-from advssm_torch.data.model_file import read_model_file
-from advssm_torch.jobs.job import read_settings, redraw, run_job
-from advssm_torch.reporting.sweep import gather, open_sweep
+from advssm_torch.logs.read.model_file import read_model_file
+from advssm_torch.runner.job import read_settings, redraw, run_job
+from advssm_torch.runner.sweep import gather, open_sweep
 
 STORED = ROOT / "tests/stored/format-1"
 
@@ -49,7 +49,7 @@ def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, c
 def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, capsys):
     _resumed("harden-interrupted", tmp_path / "run", "overrides")
     printed = capsys.readouterr().out
-    assert "round 2:" in printed and "round 1:" not in printed
+    assert "Resuming after round 1 of 2" in printed and "round 2:" in printed
     first = pd.read_csv(STORED / "harden-interrupted/rounds.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run/rounds.csv").head(1), first)
 

@@ -1,1 +1,1 @@
-"""Stable-Baselines3 checkpoints as differentiable agents."""
+"""Only what stored agents name by its module. The agents themselves are in `rl/agents/`."""

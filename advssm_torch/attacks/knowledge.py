@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.filters.influence import Exposure, expose_steps, is_single, read_times, side_by_side_angles
 from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import matvec, pseudo_inverse, root
 from advssm_torch.ssm.model import StateSpaceModel

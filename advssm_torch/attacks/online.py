@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
 from advssm_torch.objectives.base import Objective, judge_by
 from advssm_torch.solvers.pgd import PGD
@@ -10,7 +11,6 @@ from advssm_torch.solvers.problem import Solution, Solver
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike
 from advssm_torch.attacks.knowledge import ModelSet, OfflineAttack
 from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import join, matvec
 from advssm_torch.ssm.model import StateSpaceModel

@@ -9,14 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.filters.replay import replay
-from advssm_torch.filters.rules import kalman_update
-from advssm_torch.filters.run import filter_series
-from advssm_torch.filters.sequential import fill_gaps
-from advssm_torch.filters.series import Series, read_series
-from advssm_torch.ssm.autodiff import in_plain_mode
-from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.checks import (
+from advssm_torch._support.checks import (
     TensorLike,
     as_tensor,
     check_count,
@@ -25,6 +18,13 @@ from advssm_torch.ssm.checks import (
     check_step,
     common_batch,
 )
+from advssm_torch.filters.methods.choose import filter_series
+from advssm_torch.filters.methods.relinearize import replay
+from advssm_torch.filters.methods.stepwise import fill_gaps
+from advssm_torch.filters.rules import kalman_update
+from advssm_torch.filters.series import Series, read_series
+from advssm_torch.ssm.autodiff import in_plain_mode
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import eigh, identity, matvec, unit
 from advssm_torch.ssm.linear import LinearGaussianSSM

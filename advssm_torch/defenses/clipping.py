@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_number
 from advssm_torch.filters.rules import Update
 from advssm_torch.objectives.base import Objective, StateShift, tangent_of
 from advssm_torch.solvers.problem import as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.linalg import clip_share, eigh, matmul, matvec, outer, unit
 
 _POWER_STEPS = 3

@@ -11,13 +11,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from advssm_torch.kernels.kernel import Kernel, can_take
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_number
-from advssm_torch.ssm.linalg import broadcast_shapes
+from advssm_torch._native import Kernel, can_take
+from advssm_torch._support.checks import TensorLike, as_tensor, broadcast_shapes, check_count, check_number
 
 _CANDIDATES, _MOST_ROUNDS, _PRECISION = 16, 10, 1e-3  # of the search for a threshold
 _LONG = 100  # steps, from which compiling the loop pays
-_WATCH = Kernel("detectors.watch", ",,TM,S,T,T->")
+_WATCH = Kernel("watch.watch", ",,TM,S,T,T->")
 
 
 class Detection(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_number
 from advssm_torch.defenses.risk import Risk
 from advssm_torch.filters.rules import Update
 from advssm_torch.objectives.base import Judge, Objective, StateShift, Tangent, judge_by, tangent_of
@@ -16,7 +17,6 @@ from advssm_torch.solvers.trust_region import maximize_shift
 from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import call_guarded
-from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import eigvalsh, matvec, outer, ratio, unit
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.filters.rules import Update
 from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import identity, matmul, matvec, sandwich, symmetrize
 
 

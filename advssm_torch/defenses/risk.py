@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.objectives.base import sampler
 from advssm_torch.ssm.autodiff import steepness
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import call_guarded
-from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import ratio
 from advssm_torch.ssm.noise import FixedNoise
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count, check_step
+from advssm_torch.filters.methods.choose import filter_series, smooth_exactly
 from advssm_torch.filters.rules import kalman_update
-from advssm_torch.filters.run import filter_series, smooth_exactly
 from advssm_torch.filters.series import Series
-from advssm_torch.ssm.checks import check_count, check_step
 from advssm_torch.ssm.linalg import identity
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import TimeVarying

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from advssm_torch._support.checks import TensorLike, check_count, check_finite, common_batch
 from advssm_torch.filters.layer import Layer
-from advssm_torch.filters.replay import replay
-from advssm_torch.filters.run import may_hide_angles, warn_of_turns
-from advssm_torch.filters.sequential import absorb, fill_gaps, predict_next
+from advssm_torch.filters.methods.choose import may_hide_angles, warn_of_turns
+from advssm_torch.filters.methods.relinearize import replay
+from advssm_torch.filters.methods.stepwise import absorb, fill_gaps, predict_next
 from advssm_torch.filters.series import Posterior, Series, read_actions, read_data, read_obs, read_series
 from advssm_torch.ssm.angles import SURPRISE_OF_A_TURN
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike, check_count, check_finite, common_batch
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import diagonal, root
 

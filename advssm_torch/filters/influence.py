@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.columns import Groups
-from advssm_torch.filters.run import linearized, smooth_exactly
+from advssm_torch._support.checks import TensorLike, check_step
+from advssm_torch.filters.methods.choose import linearized, smooth_exactly
+from advssm_torch.filters.methods.columns import Groups
 from advssm_torch.filters.series import Series, check_overflow, read_series
 from advssm_torch.ssm.angles import Angles
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike, check_step
 from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, pseudo_inverse, root, sandwich, symmetrize
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from advssm_torch._support.checks import TensorLike
 from advssm_torch.filters.exposed import ExposedObservation
 from advssm_torch.filters.influence import is_single, read_times
-from advssm_torch.filters.replay import replay
+from advssm_torch.filters.methods.choose import filter_linearizing, filter_series
+from advssm_torch.filters.methods.relinearize import replay
+from advssm_torch.filters.methods.stepwise import Filtered, fill_gaps
 from advssm_torch.filters.rules import UpdateRule, kalman_update
-from advssm_torch.filters.run import filter_linearizing, filter_series
-from advssm_torch.filters.sequential import Filtered, fill_gaps
 from advssm_torch.filters.series import Posterior, Series, check_overflow, finish, read_series
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import log_density_peak
 from advssm_torch.ssm.model import StateSpaceModel

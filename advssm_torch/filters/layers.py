@@ -1,15 +1,15 @@
 """The filters and smoothers, by their names."""
 
-from advssm_torch.filters.compiled import step_compiled
+from advssm_torch._support.checks import TensorLike
 from advssm_torch.filters.filter import Filter
 from advssm_torch.filters.layer import Layer
+from advssm_torch.filters.methods.choose import smooth_exactly
+from advssm_torch.filters.methods.compiled import step_compiled
 from advssm_torch.filters.rules import UpdateRule, kalman_update
-from advssm_torch.filters.run import smooth_exactly
 from advssm_torch.filters.series import Posterior, Series
 from advssm_torch.filters.smoother import Smoother
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
 

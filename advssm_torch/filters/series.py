@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_finite, common_batch
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.ssm.linalg import diagonal, root
 from advssm_torch.ssm.model import StateSpaceModel
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, check_count
 from advssm_torch.filters.influence import expose_steps, side_by_side_angles
 from advssm_torch.filters.layer import Layer
-from advssm_torch.filters.replay import replay
-from advssm_torch.filters.rts import backward_steps, sample_deviations, smooth_backwards
+from advssm_torch.filters.methods.relinearize import replay
+from advssm_torch.filters.methods.rts import backward_steps, sample_deviations, smooth_backwards
 from advssm_torch.filters.series import Posterior, Series, read_series
 from advssm_torch.ssm.belief import Linearization
 from advssm_torch.ssm.calls import in_plain_mode
-from advssm_torch.ssm.checks import TensorLike, check_count
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import matmul
 

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count
 from advssm_torch.objectives.base import Judge, sampler
 from advssm_torch.objectives.returns import OfState, World
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.checks import check_count
 from advssm_torch.ssm.noise import FixedNoise
 
 # From estimates (..., ds) to the possible actions (choices, ..., da) and their probabilities (choices, ...).

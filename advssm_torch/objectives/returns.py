@@ -6,11 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.objectives.base import Judge, Tangent, sampler
 from advssm_torch.solvers.problem import Harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.linalg import diagonal, matvec
 from advssm_torch.ssm.model import StateSpaceModel
 from advssm_torch.ssm.noise import FixedNoise

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_choice, check_count, check_finite
 from advssm_torch.objectives.base import Judge, sampler
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import call_guarded
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_choice, check_count, check_finite
 from advssm_torch.ssm.noise import FixedNoise
 
 Discrepancy = Callable[[Tensor, Tensor], Tensor]

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.solvers.problem import Harm, Problem, Solution, as_harm, check_defined, pick_best
-from advssm_torch.ssm.checks import check_count, check_number
 from advssm_torch.ssm.ellipsoid import Ellipsoid
 from advssm_torch.ssm.linalg import clip_to_ball, identity, matvec, ratio, unit
 from advssm_torch.ssm.noise import FixedNoise

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from advssm_torch.kernels.kernel import Kernel
+from advssm_torch._native import Kernel
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.linalg import Root, identity, matmul, matvec, restrict, root, sandwich, symmetrize
 from advssm_torch.ssm.memory import CarriesMemory

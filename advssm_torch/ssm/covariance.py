@@ -1,10 +1,31 @@
-"""A covariance that an optimiser cannot push out of the positive definite cone."""
+"""Covariances that users give: their check, and a form that an optimiser cannot push out of the definite cone."""
 
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance
-from advssm_torch.ssm.linalg import diagonal, symmetrize
+from advssm_torch._native import Kernel
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite
+from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
+
+_IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
+
+
+def check_covariance(name: str, cov: Tensor) -> None:
+    """Require (..., n, n) to be symmetric positive semidefinite, up to rounding, whatever the units of each entry."""
+    if (found := _IS_PLAIN(cov.detach() if cov.requires_grad else cov)) is not None:
+        if found[0].numpy().all():
+            return
+        cov = cov[found[0] == 0]
+    check_finite(name, cov)
+    slack = 100 * cov.shape[-1] * max(torch.finfo(cov.dtype).eps, 1e-13)
+    cov = cov.detach().double()
+    scale = outer(diagonal(cov).abs().sqrt())
+    if ((cov - cov.mT).abs() > 1e-3 * scale).any():
+        raise ValueError(f"{name} is not symmetric")
+    if torch.linalg.cholesky_ex(cov).info.any():
+        correlation = (symmetrize(cov) / scale).nan_to_num(0.0, 2.0, -2.0)
+        if eigvalsh(correlation).amin() < -slack:
+            raise ValueError(f"{name} is not positive semidefinite; to learn one, pass a LearnedCovariance")
 
 
 class LearnedCovariance(nn.Module):

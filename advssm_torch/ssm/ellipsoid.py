@@ -9,9 +9,10 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_number, common_batch
 from advssm_torch.ssm.angles import Angles, next_to, read_angles, wrap
 from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance, check_finite, check_number, common_batch
+from advssm_torch.ssm.covariance import check_covariance
 from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matmul, matvec, ratio, root, symmetrize, unit
 from advssm_torch.ssm.secular import solve_secular
 

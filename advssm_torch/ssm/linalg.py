@@ -2,23 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.kernels.kernel import Kernel, compiled, is_watched
+from advssm_torch._native import Kernel, compiled
+from advssm_torch._support.checks import broadcast_shapes
+from advssm_torch._support.torch_private import is_watched
 
 _EIGH_BATCH = 8192
 _PRODUCT = Kernel("steps.product", "mk,kn,mn->mn")
-
-
-@lru_cache(maxsize=1024)
-def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
-    """As `torch.broadcast_shapes`, which is far slower and imports SymPy. Raises ValueError."""
-    return np.broadcast_shapes(*shapes)
 
 
 def join(parts: Sequence[Tensor], dim: int) -> Tensor:

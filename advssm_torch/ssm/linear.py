@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_count, check_finite, common_batch
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_count, check_finite, common_batch
 from advssm_torch.ssm.linalg import matvec, root
 from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time
 from advssm_torch.ssm.scan import affine_states

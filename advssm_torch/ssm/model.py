@@ -7,10 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_step, common_batch
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.checks import TensorLike, as_tensor, check_covariance, check_finite, check_step, common_batch
-from advssm_torch.ssm.covariance import LearnedCovariance
+from advssm_torch.ssm.covariance import LearnedCovariance, check_covariance
 from advssm_torch.ssm.linalg import identity, symmetrize
 
 

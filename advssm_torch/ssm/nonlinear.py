@@ -8,11 +8,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import TensorLike, check_number
 from advssm_torch.ssm.angles import read_angles
 from advssm_torch.ssm.autodiff import jacobian
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.calls import call_guarded
-from advssm_torch.ssm.checks import TensorLike, check_number
 from advssm_torch.ssm.linalg import identity, sandwich
 from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time
 from advssm_torch.ssm.unscented import SigmaPoints

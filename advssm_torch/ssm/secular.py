@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from advssm_torch.kernels.kernel import Kernel
+from advssm_torch._native import Kernel
 from advssm_torch.ssm.linalg import ratio
 
 # Newton's method needs under ten steps as a rule. Next to the hard case its error still shrinks by 2.25 a step.

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from advssm_torch._support.checks import check_number
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.checks import check_number
 from advssm_torch.ssm.linalg import eliminate, matmul, outer
 
 _WIDEST_ANGLE = 2.5  # a sigma point half a turn away would pass for one on the other side

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toy import KEYS
 
 from advssm_torch.experiments.agents.tune import choose
-from advssm_torch.jobs.conclusion import typical_episode
+from advssm_torch.runner.conclusion import typical_episode
 
 USER_FILE = """
 from advssm_torch import kalman_update

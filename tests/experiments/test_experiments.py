@@ -8,8 +8,8 @@ import pytest
 from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from advssm_torch.jobs.job import redraw
 from advssm_torch.rl import load_agent
+from advssm_torch.runner.job import redraw
 
 SMALL_SUITE = (
     "task=wind",

@@ -23,10 +23,10 @@ from advssm_torch import (
 )
 from advssm_torch.experiments.open_problems import gray_box
 from advssm_torch.experiments.paper import target_attack
-from advssm_torch.jobs import limits
-from advssm_torch.jobs.error_rates import error_rates
-from advssm_torch.jobs.job import read_settings
-from advssm_torch.jobs.systems import filter_both_ways
+from advssm_torch.experiments.paper.common.error_rates import error_rates
+from advssm_torch.experiments.paper.common.systems import filter_both_ways
+from advssm_torch.runner import limits
+from advssm_torch.runner.job import read_settings
 
 ANGLES = np.linspace(0, 2 * np.pi, 20_000)
 CIRCLE = np.stack([np.cos(ANGLES), np.sin(ANGLES)], -1)

@@ -10,21 +10,21 @@ import torch
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from advssm_torch.agents.checkpoint import load_agent
-from advssm_torch.evaluation.attacks.learned import LearnedAttack
-from advssm_torch.evaluation.attacks.value import ValueAttack
-from advssm_torch.evaluation.results import worst_case_plan
-from advssm_torch.evaluation.suite import Defense
+from advssm_torch._support.files import Tables, atomic
+from advssm_torch._support.style import curve, panels
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.hardening.export import to_checkpoint
-from advssm_torch.hardening.training import Budget, Hardening, Recipe
-from advssm_torch.jobs.conclusion import conclude
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.suites import SuiteSettings, stored_rule
-from advssm_torch.reporting.files import atomic
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels
-from advssm_torch.reporting.terminal import progress
+from advssm_torch.rl.agents.checkpoint import load_agent
+from advssm_torch.rl.attackers.learned_attack import LearnedAttack
+from advssm_torch.rl.attackers.value_attack import ValueAttack
+from advssm_torch.rl.hardening.export import to_checkpoint
+from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
+from advssm_torch.rl.suite.results import worst_case_plan
+from advssm_torch.rl.suite.suite import Defense
+from advssm_torch.runner.arena import SuiteSettings, stored_rule
+from advssm_torch.runner.conclusion import conclude
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.terminal import progress
 
 
 class Experiment(worst_case.Experiment, Recipe):

@@ -9,14 +9,15 @@ from typing import Annotated
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from advssm_torch.evaluation.results import worst_case_plan
-from advssm_torch.evaluation.suite import Defense
+from advssm_torch._support.files import Tables
+from advssm_torch._support.style import PALETTE, color, condition_label, panels, plain_log_axis, spread
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.settings import Positives
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import PALETTE, color, condition_label, panels, plain_log_axis, spread
+from advssm_torch.rl.suite.results import worst_case_plan
+from advssm_torch.rl.suite.suite import Defense
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Positives
 
 _UNWATCHED = (("detector", "none"), ("mean_time", 0.0))
 

@@ -2,14 +2,15 @@
 
 from matplotlib.figure import Figure
 
-from advssm_torch.evaluation.results import Key, worst_case_plan
-from advssm_torch.evaluation.suite import Defense, Suite
+from advssm_torch._support.files import Tables
+from advssm_torch._support.style import condition_label, curve, panels
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.settings import Shares
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import condition_label, curve, panels
+from advssm_torch.rl.suite.results import Key, worst_case_plan
+from advssm_torch.rl.suite.suite import Defense, Suite
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Shares
 
 _KEYS = ("probability", "coverage")
 

@@ -15,20 +15,20 @@ from stable_baselines3 import DQN, SAC
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import KVWriter, Logger
 
-from advssm_torch.agents.checkpoint import load_agent
-from advssm_torch.agents.networks import View
-from advssm_torch.agents.training import checkpoint_bytes, train_off_policy, train_ppo
-from advssm_torch.evaluation.statistics import mean_interval, share_interval
-from advssm_torch.evaluation.transitions import explore
-from advssm_torch.jobs.settings import Named
-from advssm_torch.jobs.subject import training_ground
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.files import atomic
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import color, panels
-from advssm_torch.tasks.environments import Plant
-from advssm_torch.tasks.matching import match_agent
-from advssm_torch.tasks.wind_env import ENV_ID as WIND
+from advssm_torch._support.files import Tables, atomic
+from advssm_torch._support.statistics import mean_interval, share_interval
+from advssm_torch._support.style import color, panels
+from advssm_torch.rl.agents.checkpoint import load_agent
+from advssm_torch.rl.agents.networks import View
+from advssm_torch.rl.agents.training import checkpoint_bytes, train_off_policy, train_ppo
+from advssm_torch.rl.tasks.environments import Plant
+from advssm_torch.rl.tasks.matching import match_agent
+from advssm_torch.rl.tasks.transitions import explore
+from advssm_torch.rl.tasks.wind_env import ENV_ID as WIND
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
+from advssm_torch.runner.subject import training_ground
 
 _LONGEST_EPISODE = 100_000
 

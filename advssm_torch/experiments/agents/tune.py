@@ -5,11 +5,12 @@ from collections.abc import Collection
 import pandas as pd
 from matplotlib.figure import Figure
 
-from advssm_torch.evaluation.results import worst_case_plan
+from advssm_torch._support.files import Tables
+from advssm_torch._support.style import curve, panels, plain_log_axis
 from advssm_torch.experiments.agents import worst_case
-from advssm_torch.jobs.report import Report
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels, plain_log_axis
+from advssm_torch.rl.suite.results import worst_case_plan
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
 
 Settings = worst_case.Settings
 

@@ -5,15 +5,16 @@ from typing import Annotated
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from advssm_torch.evaluation.results import worst_case_plan
-from advssm_torch.evaluation.suite import Defense
-from advssm_torch.jobs.conclusion import conclude
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.settings import Named
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.episode import draw_details
-from advssm_torch.reporting.returns import draw_suite
-from advssm_torch.reporting.run import Run, Tables
+from advssm_torch._support.files import Tables
+from advssm_torch.rl.suite.results import worst_case_plan
+from advssm_torch.rl.suite.suite import Defense
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.conclusion import conclude
+from advssm_torch.runner.figures.episode import draw_details
+from advssm_torch.runner.figures.return_plots import draw_suite
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 
 
 class Experiment(Named):

@@ -4,21 +4,21 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from advssm_torch.auditing.alarms import calibrate, count_readings, flagged_episodes
-from advssm_torch.auditing.filtering import FilterPass, filter_log
-from advssm_torch.auditing.fit_check import check_fit, complaints
-from advssm_torch.auditing.readings import judge_readings
-from advssm_torch.auditing.recording import Recording
-from advssm_torch.auditing.settings import Experiment, Settings, honest_rows, open_recording
-from advssm_torch.auditing.spoofing import Spoofer, spoof_path, spoofed_log
-from advssm_torch.auditing.windows import Windows, place_windows, spell_duration
-from advssm_torch.data.grid import fold
+from advssm_torch._support.files import Tables, write_table, write_text
 from advssm_torch.defenses.detectors import Detector
-from advssm_torch.reporting import audit_text
-from advssm_torch.reporting.audit import draw_audit
-from advssm_torch.reporting.audit_spoof import draw_reach, draw_track
-from advssm_torch.reporting.files import write_table, write_text
-from advssm_torch.reporting.run import Run, Tables
+from advssm_torch.logs.audit.alarms import calibrate, count_readings, flagged_episodes
+from advssm_torch.logs.audit.filtering import FilterPass, filter_log
+from advssm_torch.logs.audit.fit_check import check_fit, complaints
+from advssm_torch.logs.audit.readings import judge_readings
+from advssm_torch.logs.audit.recording import Recording
+from advssm_torch.logs.audit.spoofing import Spoofer, spoof_path, spoofed_log
+from advssm_torch.logs.audit.windows import Windows, place_windows, spell_duration
+from advssm_torch.logs.read.grid import fold
+from advssm_torch.logs.report import findings as audit_text
+from advssm_torch.logs.report.overview import draw_audit
+from advssm_torch.logs.report.spoof_figures import draw_reach, draw_track
+from advssm_torch.runner.audit_settings import Experiment, Settings, honest_rows, open_recording
+from advssm_torch.runner.run import Run
 
 _SPOOFED_ENTRIES = 2_000_000  # rows × (state size + columns)², over all windows
 _TRACK_POINTS = 5000

@@ -9,11 +9,13 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor
 
 from advssm_torch import LinearGaussianSSM, ModelSet, RTSSmoother, StateAttack, leave_one_out
-from advssm_torch.evaluation.statistics import mean_interval, share_interval
-from advssm_torch.jobs.settings import Named, Share
-from advssm_torch.jobs.systems import FixedSettings, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Share
+from advssm_torch._support.statistics import mean_interval, share_interval
+from advssm_torch._support.style import curve, panels
+from advssm_torch.experiments.paper.common.systems import FixedSettings, host
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 
 
 class Experiment(Named):

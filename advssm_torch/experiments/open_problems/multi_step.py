@@ -6,11 +6,13 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from advssm_torch import RTSSmoother, StateAttack
-from advssm_torch.evaluation.statistics import mean_interval, share_interval
-from advssm_torch.jobs.settings import Named, Share
-from advssm_torch.jobs.systems import FixedSettings, Simulation, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Share
+from advssm_torch._support.statistics import mean_interval, share_interval
+from advssm_torch._support.style import curve, panels
+from advssm_torch.experiments.paper.common.systems import FixedSettings, Simulation, host
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 from advssm_torch.ssm.linalg import unit
 
 

@@ -6,20 +6,22 @@ import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import Field
 
-from advssm_torch.evaluation.results import Key, Results
-from advssm_torch.evaluation.suite import Condition
-from advssm_torch.jobs.conclusion import conclude
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.settings import Named, Section
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.episode import draw_details
-from advssm_torch.reporting.returns import draw_histograms, draw_returns, draw_trajectories
-from advssm_torch.reporting.run import Run, Tables
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Options
+from advssm_torch.rl.suite.results import Key, Results
+from advssm_torch.rl.suite.suite import Condition
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.conclusion import conclude
+from advssm_torch.runner.figures.episode import draw_details
+from advssm_torch.runner.figures.return_plots import draw_histograms, draw_returns, draw_trajectories
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 
 _SHOWN_EPISODES = 4
 
 
-class Axis(Section):
+class Axis(Options):
     column: Annotated[str, Field(pattern=r"^(step|state_\d+)$")]
     label: str
 

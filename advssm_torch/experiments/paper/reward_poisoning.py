@@ -7,12 +7,13 @@ from pydantic import NonNegativeFloat
 from torch import Tensor
 
 from advssm_torch import RewardPoisoning, RTSSmoother
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.limits import check_memory
-from advssm_torch.jobs.settings import Named, Shares
-from advssm_torch.jobs.systems import FixedSettings, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import curve, panels
+from advssm_torch.experiments.paper.common.systems import FixedSettings, host
+from advssm_torch.runner.limits import check_memory
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named, Shares
 from advssm_torch.ssm.linalg import diagonal
 
 _BYTES_A_SERIES = 100_000  # for the attack's samples and restarts

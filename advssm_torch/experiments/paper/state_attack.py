@@ -4,12 +4,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from advssm_torch import RTSSmoother, StateAttack, leave_one_out
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.geometry import draw_geometry, geometry
-from advssm_torch.jobs.settings import Named, Share
-from advssm_torch.jobs.systems import PlanarSettings, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import color, look, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Share
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import color, look, panels
+from advssm_torch.experiments.paper.common.geometry import draw_geometry, geometry
+from advssm_torch.experiments.paper.common.systems import PlanarSettings, host
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 from advssm_torch.ssm.linalg import diagonal
 
 

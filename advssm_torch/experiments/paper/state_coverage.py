@@ -6,12 +6,13 @@ from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 from advssm_torch import StateAttack, leave_one_out
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.geometry import draw_geometry, geometry
-from advssm_torch.jobs.settings import Named, Positives
-from advssm_torch.jobs.systems import PlanarSettings, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import color, curve, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import color, curve, panels
+from advssm_torch.experiments.paper.common.geometry import draw_geometry, geometry
+from advssm_torch.experiments.paper.common.systems import PlanarSettings, host
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named, Positives
 from advssm_torch.ssm.linalg import unit
 
 

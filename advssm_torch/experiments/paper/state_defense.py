@@ -7,13 +7,19 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from advssm_torch import DirectionalCovariance, Prediction, kalman_update
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.strength_sweep import PERTURBATIONS, PROTOCOL_LINES, StrengthSweep, draw_against_strength
-from advssm_torch.jobs.systems import RandomSettings, filter_both_ways, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import color, look, panels, plain_log_axis
+from advssm_torch._support.checks import check_step
+from advssm_torch._support.files import Tables
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import color, look, panels, plain_log_axis
+from advssm_torch.experiments.paper.common.strength_sweep import (
+    PERTURBATIONS,
+    PROTOCOL_LINES,
+    StrengthSweep,
+    draw_against_strength,
+)
+from advssm_torch.experiments.paper.common.systems import RandomSettings, filter_both_ways, host
+from advssm_torch.runner.run import Run
 from advssm_torch.solvers.trust_region import maximize_shift
-from advssm_torch.ssm.checks import check_step
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 

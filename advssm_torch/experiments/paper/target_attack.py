@@ -15,20 +15,27 @@ from advssm_torch import (
     ThresholdRisk,
     kalman_update,
 )
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.alarm import AlarmSettings
-from advssm_torch.jobs.error_rates import error_rates
-from advssm_torch.jobs.settings import PGDSettings, Share
-from advssm_torch.jobs.strength_sweep import PERTURBATIONS, PROTOCOL_LINES, StrengthSweep, draw_against_strength
-from advssm_torch.jobs.systems import filter_both_ways, host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import curve, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Share
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import curve, panels
+from advssm_torch.experiments.paper.common.alarm import AlarmSettings
+from advssm_torch.experiments.paper.common.error_rates import error_rates
+from advssm_torch.experiments.paper.common.strength_sweep import (
+    PERTURBATIONS,
+    PROTOCOL_LINES,
+    StrengthSweep,
+    draw_against_strength,
+)
+from advssm_torch.experiments.paper.common.systems import filter_both_ways, host
+from advssm_torch.rl.attackers.solver_options import PGDOptions
+from advssm_torch.runner.run import Run
 
 
 class Experiment(StrengthSweep):
     alarm_above: Share
-    attacker: PGDSettings
-    defender: PGDSettings
+    attacker: PGDOptions
+    defender: PGDOptions
 
 
 class Settings(AlarmSettings):

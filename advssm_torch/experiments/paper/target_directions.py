@@ -6,12 +6,15 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from advssm_torch import PGD, TargetAttack
-from advssm_torch.evaluation.statistics import mean_interval
-from advssm_torch.jobs.alarm import AlarmSettings
-from advssm_torch.jobs.settings import Named, PGDSettings, Share
-from advssm_torch.jobs.systems import host
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import color, panels
+from advssm_torch._support.files import Tables
+from advssm_torch._support.options import Share
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import color, panels
+from advssm_torch.experiments.paper.common.alarm import AlarmSettings
+from advssm_torch.experiments.paper.common.systems import host
+from advssm_torch.rl.attackers.solver_options import PGDOptions
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named
 from advssm_torch.ssm.linalg import unit
 
 _AXES = ["u1", "u2", "u3"]
@@ -21,8 +24,8 @@ _CONCENTRATION = 150  # of the von Misesâ€“Fisher kernel, which is then about 5Â
 
 class Experiment(Named):
     coverage: Share
-    attacker: PGDSettings
-    printed: PGDSettings
+    attacker: PGDOptions
+    printed: PGDOptions
 
 
 class Settings(AlarmSettings):

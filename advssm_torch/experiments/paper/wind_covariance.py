@@ -6,13 +6,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 from pydantic import Field, PositiveFloat
 
-from advssm_torch.evaluation.results import Key
-from advssm_torch.evaluation.suite import BASELINES, Condition, Suite
-from advssm_torch.jobs.report import Report
-from advssm_torch.jobs.settings import Named, Shares
-from advssm_torch.jobs.suites import SuiteSettings
-from advssm_torch.reporting.run import Run, Tables
-from advssm_torch.reporting.style import look, panels, spread
+from advssm_torch._support.files import Tables
+from advssm_torch._support.style import look, panels, spread
+from advssm_torch.rl.suite.results import Key
+from advssm_torch.rl.suite.suite import BASELINES, Condition, Suite
+from advssm_torch.runner.arena import SuiteSettings
+from advssm_torch.runner.playing import Report
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.settings import Named, Shares
 
 _KEYS = ("coverage", "process_scale", "obs_scale")
 _ATTACKS = ("random", "attack", "oracle_attack")

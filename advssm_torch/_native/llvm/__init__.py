@@ -1,0 +1,1 @@
+"""A small compiler: Python formulas on symbolic matrices become machine code."""

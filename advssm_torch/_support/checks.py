@@ -1,0 +1,101 @@
+"""Conversion and validation of what users pass in. Every error names the argument."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from advssm_torch._support.torch_private import is_watched
+
+TensorLike = Tensor | np.ndarray | Sequence[Any] | float
+
+
+def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return a float tensor on `device`. Floats in a tensor, array or table keep their dtype; all else gets `dtype`.
+
+    Masked and NA entries become NaN.
+    """
+    if not isinstance(value, Tensor):
+        try:
+            tensor = torch.as_tensor(_as_array(value), device=device)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{name} must be a tensor, an array or evenly nested lists of numbers") from error
+        value = tensor if hasattr(value, "__array__") or tensor.is_complex() else tensor.to(dtype)
+    if value.device != device:
+        raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
+    if value.is_complex():
+        raise ValueError(f"{name} must be real, not {value.dtype}")
+    if value.is_inference():  # autograd could not save it
+        value = value.clone()
+    return value if value.is_floating_point() else value.to(dtype)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """A copy, which the caller's later edits cannot reach."""
+    if isinstance(value, list | tuple) and not all(isinstance(entry, float | int) for entry in value):
+        return np.array([_as_array(entry) for entry in value])
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        return np.where(value.mask, np.nan, value.data)
+    array = np.array(value.cpu().numpy() if isinstance(value, Tensor) else value, order="C")
+    if array.dtype == object and hasattr(value, "isna"):  # pandas' nullable columns
+        array = np.array(np.where(value.isna(), np.nan, array).tolist())
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def check_finite(name: str, value: Tensor) -> None:
+    # One sum is much cheaper than isfinite, and is nearly always enough. A tape can branch only on a truth value.
+    if (is_watched() or not math.isfinite(value.detach().sum())) and not value.isfinite().all():
+        raise ValueError(f"{name} has NaN or infinite entries")
+
+
+@lru_cache(maxsize=1024)
+def broadcast_shapes(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """As `torch.broadcast_shapes`, which is far slower and imports SymPy. Raises ValueError."""
+    return np.broadcast_shapes(*shapes)
+
+
+def common_batch(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+    """Broadcast the named leading axes."""
+    try:
+        return broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"the leading axes do not broadcast: {listed}; wrap a matrix that has a time axis in TimeVarying"
+        ) from None
+
+
+def check_step(t: int | Tensor, length: int) -> int:
+    """Return `t` counted from the start."""
+    if isinstance(t, bool) or not isinstance(t, Integral):
+        raise ValueError(f"t must be an integer, not {t!r}")
+    if not -length <= t < length:
+        raise ValueError(f"t={t} is out of range for {length} steps; use -{length} to {length - 1}")
+    return int(t) % length
+
+
+def check_number(name: str, value: float, low: float = 0.0, high: float = math.inf, ends: str = "()") -> float:
+    """Require a number in the interval from `low` to `high`, with the brackets in `ends`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        above = value >= low if ends[0] == "[" else value > low
+        below = value <= high if ends[1] == "]" else value < high
+        if above and below:
+            return float(value)
+    raise ValueError(f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}")
+
+
+def check_count(name: str, value: int, low: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < low:
+        raise ValueError(f"{name} must be an integer of at least {low}, not {value!r}")
+    return int(value)
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> str:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value

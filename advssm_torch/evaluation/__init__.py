@@ -1,1 +1,0 @@
-"""Closed-loop rollouts and their statistics."""

@@ -1,1 +1,0 @@
-"""What experiments share: their settings, and how one is run into a folder."""

@@ -1,0 +1,1 @@
+"""Recorded sensor logs: reading them, auditing them, and reporting what was found."""

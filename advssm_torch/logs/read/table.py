@@ -1,0 +1,164 @@
+"""A sensor log as observations, actions and times."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch.logs.read.cells import decimal_mark, has_numbers, is_number, numbers, plain
+from advssm_torch.logs.read.clock import Clock, find_time, make_clock, time_unit
+from advssm_torch.logs.read.grid import Column, Grid, fold, skip_last
+from advssm_torch.logs.read.stamps import read_stamps
+from advssm_torch.logs.read.table_files import read_grid
+
+log = logging.getLogger(__name__)
+
+_FEWEST_SUMMED = 5
+_MOST_WARNINGS = 20
+
+
+class Log(NamedTuple):
+    """Rows in the order of time."""
+
+    clock: Clock  # counts rows if the file has no time column
+    obs: pd.DataFrame
+    actions: pd.DataFrame
+    source: list[Column]  # every column of the file as text, from which a changed copy can be written
+
+    @property
+    def time(self) -> pd.Series:
+        return self.clock.value
+
+
+def read_log(
+    path: Path,
+    *,
+    time: str | Literal[False] | None = None,
+    columns: list[str] | None = None,
+    actions: list[str] | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    date_format: str | None = None,
+    sheet: str | None = None,
+    unit: str | None = None,
+    backwards: str = "refuse",
+    choose: Callable[[list[str], int], list[str]] = lambda names, rows: names,
+) -> Log:
+    """By default the time is found, and every other column with numbers, but `actions`, is observed.
+
+    `choose` sees those columns' names and the number of rows before any is parsed. It returns the ones to observe, or
+    refuses their size. Raises ValueError.
+    """
+    roles = [[time] if time else [], actions or [], columns or []]
+    grid = read_grid(path, [name for role in roles for name in role], encoding, delimiter, decimal, sheet)
+    try:
+        grid = _without_sums(grid, decimal)
+        timed, pushes, seen = _named(grid, roles)
+        free = _others(grid.columns, timed + pushes + seen)
+        numeric = [column for column in free[grid.row_names :] if not seen and has_numbers(column)]
+        numeric_time = [column for column in timed if is_number(column.cell(0))]
+        mark = decimal or decimal_mark([*seen, *numeric, *pushes, *numeric_time], grid.delimiter)
+        stamps = read_stamps(timed[0], mark, date_format) if timed else None
+        if time is None and len(seen + numeric) > 0:
+            candidates = _others(free, numeric) if len(numeric) == 1 else free
+            mark = decimal or _mark_with(candidates, mark, [*seen, *numeric, *pushes], grid.delimiter)
+            timed, stamps = find_time(candidates, mark, date_format) or ([], None)
+        seen = _observed(grid, seen or _others(numeric, timed), choose)
+        _warn_of_unused(grid, timed + pushes + seen, chosen=bool(columns))
+
+        obs, inputs = (pd.DataFrame({c.name: numbers(c, mark) for c in group}) for group in (seen, pushes))
+        for column in pushes:
+            if inputs[column.name].isna().any():
+                column.refuse(int(inputs[column.name].isna().argmax()), "is missing, but every action must be known")
+        if stamps is None and grid.empty_lines:
+            raise ValueError(
+                f"row {grid.empty_lines[0]} is empty, which may be a missing step or mere spacing; "
+                "write NA in it, delete it, or name a time column with data.time"
+            )
+        clock, order = Clock.counting(len(obs)), None
+        if stamps is not None:
+            stated = next((text for c, text in zip(grid.columns, grid.units, strict=False) if c is timed[0]), "")
+            known = unit if unit and stamps.date_format is None else time_unit(stamps, stated)
+            clock, order = make_clock(stamps, known, backwards)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if order is not None:
+        grid = grid.take(order)
+        obs, inputs = (part if part.empty else part.iloc[order].reset_index(drop=True) for part in (obs, inputs))
+    return Log(clock, obs, inputs, [plain(column, mark) for column in grid.columns])
+
+
+def _others(columns: list[Column], taken: list[Column]) -> list[Column]:
+    known = set(map(id, taken))
+    return [column for column in columns if id(column) not in known]
+
+
+def _mark_with(candidates: list[Column], mark: str, used: list[Column], delimiter: str) -> str:
+    """The decimal mark, in case only a time column that is yet to be found shows it."""
+    extra = [column for column in _others(candidates, used) if is_number(column.cell(0))]
+    try:
+        return decimal_mark([*used, *extra], delimiter) if extra else mark
+    except ValueError:
+        return mark
+
+
+def _named(grid: Grid, roles: list[list[str]]) -> list[list[Column]]:
+    by_name = defaultdict(list)
+    for column in grid.columns:
+        by_name[fold(column.name)].append(column)
+    names = [name for role in roles for name in role]
+    for name in names:
+        if (count := len(by_name[fold(name)])) != 1:
+            raise ValueError(f"{count or 'no'} columns are named {name!r}; the header has {_header(grid)}")
+    if len(set(map(fold, names))) < len(names):
+        raise ValueError("a column is named twice among data.time, data.actions and data.columns")
+    return [[by_name[fold(name)][0] for name in role] for role in roles]
+
+
+def _header(grid: Grid) -> str:
+    return f"{[column.name for column in grid.columns[:50]]}{' and more' * (len(grid.columns) > 50)}"
+
+
+def _observed(grid: Grid, columns: list[Column], choose: Callable[[list[str], int], list[str]]) -> list[Column]:
+    if not columns:
+        raise ValueError(f"no column of numbers is left to observe among {_header(grid)}")
+    for column in columns:
+        if not column.name:
+            place = [each is column for each in grid.columns].index(True) + 1
+            raise ValueError(f"column {place} has numbers but no name; name it, or choose with data.columns")
+    return _named(grid, [choose([column.name for column in columns], len(grid.lines))])[0]
+
+
+def _warn_of_unused(grid: Grid, used: list[Column], *, chosen: bool) -> None:
+    unused = [column for column in _others(grid.columns, used) if column.name or not column.missing().all()]
+    for column in unused[:_MOST_WARNINGS]:
+        if grid.row_names and column is grid.columns[0]:
+            log.warning("the header is one cell short, so the first column is taken as row names and is not used")
+        else:
+            reason = "it is not in data.columns" if chosen or has_numbers(column) else "it holds no numbers"
+            log.warning("column %r is not used: %s", column.name, reason)
+    if unused[_MOST_WARNINGS:]:
+        log.warning("nor are these used: %s", ", ".join(repr(column.name) for column in unused[_MOST_WARNINGS:]))
+
+
+def _without_sums(grid: Grid, decimal: str | None) -> Grid:
+    """Skip an unlabelled last row in which every number is the sum of those above it."""
+    filled = [column for column in grid.columns if is_number(column.cell(-1))]
+    if len(grid.lines) <= _FEWEST_SUMMED or not filled:
+        return grid
+    telling = False
+    for column in filled:
+        try:
+            values = numbers(column, decimal or decimal_mark([column], grid.delimiter))
+        except ValueError:  # reported later, if the column is used
+            return grid
+        if not np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-5, atol=0):
+            return grid
+        # Among small whole numbers, a last one can equal the sum by chance.
+        telling |= abs(values[-1]) > np.nanmax(np.abs(values[:-1]), initial=0) or values[-1] % 1 != 0
+    return skip_last(grid) if telling else grid

@@ -1,0 +1,1 @@
+"""Stable-Baselines3 checkpoints, modules and functions as differentiable agents."""

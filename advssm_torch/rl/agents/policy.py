@@ -1,0 +1,73 @@
+"""Any module or function as an agent."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gymnasium.spaces import Box, Discrete
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from advssm_torch._support.checks import check_number
+from advssm_torch.rl.agents.callables import Adapted, adapt
+from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, SureHead
+from advssm_torch.ssm.calls import in_plain_mode
+
+
+@dataclass(frozen=True)
+class Policy:
+    """A module or function from observations to actions, with an optional `critic` from observations to values.
+
+    Each may take a tensor or an array, of one observation or a batch. For discrete actions, `act` gives the action or
+    a score for each. `discount` is that of the critic's values.
+    """
+
+    act: Callable[..., Any]
+    critic: Callable[..., Any] | None = None
+    discount: float = 0.99
+    source: str = ""
+    sha256: str = ""
+
+    @in_plain_mode
+    def build(self, observations: Tensor, actions: Box | Discrete) -> Agent:
+        """The agent for these `actions`, given some float64 `observations` (n, d). Raises ValueError."""
+        name = self.source or getattr(self.act, "__name__", type(self.act).__name__)
+        actor = adapt(self.act, f"the agent {name}", observations)
+        critic = None if self.critic is None else adapt(self.critic, f"the critic of {name}", observations)
+        if critic is not None and (width := critic(observations).shape[-1]) != 1:
+            raise ValueError(f"the critic of {name} gives {width} numbers for an observation, but must give one value")
+        common = ("custom", observations.shape[-1], check_number("discount", self.discount, 0, 1, "(]"))
+        width, smooth = actor(observations).shape[-1], actor.has_gradient(observations)
+        agent: Agent
+        if isinstance(actions, Box) and actions.shape == (width,):
+            low, high = (torch.tensor(end, device="cpu") for end in (actions.low, actions.high))
+            critics: list[nn.Module] = [] if critic is None else [critic]
+            agent = ContinuousAgent(*common, (low, high), nn.Sequential(actor, SureHead()), critics, squashed=False)
+        elif isinstance(actions, Discrete) and width == actions.n:
+            agent = DiscreteAgent(*common, width, actor, critic)
+        elif isinstance(actions, Discrete) and width == 1:
+            agent, smooth = DiscreteAgent(*common, int(actions.n), _Choice(actor, actions), critic), False
+            agent.act(observations)
+        else:
+            raise ValueError(
+                f"the agent {name} gives {width} numbers for an observation, but the actions are {actions}"
+            )
+        agent.source, agent.sha256, agent.has_critic = name, self.sha256, critic is not None
+        agent.differentiable = smooth and (critic is None or critic.has_gradient(observations))
+        return agent.eval()
+
+
+class _Choice(nn.Module):
+    """Scores one for the action that a policy names, and zero for the others."""
+
+    def __init__(self, actor: Adapted, actions: Discrete) -> None:
+        super().__init__()
+        self.actor, self.actions = actor, actions
+
+    def forward(self, observations: Tensor) -> Tensor:
+        named = self.actor(observations)[..., 0]
+        index, choices = named - int(self.actions.start), int(self.actions.n)
+        if (wrong := (index != index.round()) | (index < 0) | (index >= choices)).any():
+            raise ValueError(f"{self.actor.name} chose {float(named[wrong][0]):g}, which is not in {self.actions}")
+        return one_hot(index.long(), choices).to(observations.dtype)

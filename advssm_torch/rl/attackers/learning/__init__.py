@@ -1,0 +1,1 @@
+"""What the attackers that learn share with the hardening."""

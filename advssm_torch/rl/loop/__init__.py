@@ -1,0 +1,1 @@
+"""The closed loop of plant, sensor, attacker, filter and agent."""

@@ -1,0 +1,61 @@
+"""The objectives that fit an agent: what an attacker maximises, and a directional defense guards against."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from advssm_torch.objectives.base import Objective
+from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
+from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
+from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, Lacking
+from advssm_torch.rl.tasks.task import Task
+
+_LONGEST_OUTLOOK = 1000  # steps, for an agent that does not discount
+
+
+def agent_objective(
+    task: Task,
+    agent: Any,
+    posterior_samples: int = 16,
+    policy_samples: int = 1,
+    transition_samples: int = 8,
+    generator: torch.Generator | None = None,
+) -> Objective:
+    """The paper's surrogate. Q comes from an off-policy agent's network, and by Algorithm 3 from any other critic.
+
+    Without a critic, a discrete agent's own scores stand in for Q. Raises `Lacking` for a continuous agent without
+    a critic, and for any agent without gradients.
+    """
+    agent = task.attach(agent)
+    if not agent.differentiable:
+        raise Lacking("the agent has no gradients")
+    backup = OneStepReturn(task, agent.value, agent.discount, transition_samples, generator)
+    if isinstance(agent, DiscreteAgent):
+        return WorstAction(agent.preferences, None if agent.critic is None else partial(_each_action, backup, agent))
+    assert isinstance(agent, ContinuousAgent)
+    if not agent.has_critic:
+        raise Lacking("the agent has no critic")
+    action_value = agent.action_value if agent.has_action_value else backup
+    return LostReturn(agent.sample, action_value, agent.action_dim, posterior_samples, policy_samples, generator)
+
+
+def _each_action(backup: OneStepReturn, agent: DiscreteAgent, state: Tensor) -> Tensor:
+    actions = torch.arange(agent.choices, dtype=state.dtype, device=state.device).unsqueeze(-1)
+    return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
+
+
+def look_ahead_objective(task: Task, agent: Any, horizon: int, trust_critic: bool = True) -> Objective:
+    """The return lost over `horizon` simulated steps. It needs neither gradients nor a critic."""
+    agent = task.attach(agent)
+    policy = SoftenedPolicy(agent.preferences) if isinstance(agent, DiscreteAgent) else SurePolicy(agent.act)
+    value = agent.value if agent.has_critic else partial(_steady_value, task, agent)
+    return LookAhead(task, policy, value, agent.discount, horizon, trust_critic)
+
+
+def _steady_value(task: Task, agent: Agent, state: Tensor) -> Tensor:
+    """Stands in for a critic: the return if every later step paid, and risked the end, as the next one does."""
+    action = agent.act(state).to(state.dtype).reshape(*state.shape[:-1], -1)
+    reward, continuing = task.judge_step(state, action, task.advance(state, action))
+    return reward / (1 - agent.discount * continuing).clamp_min(1 / _LONGEST_OUTLOOK)

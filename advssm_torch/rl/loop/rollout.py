@@ -1,0 +1,120 @@
+"""Whole episodes of the closed loop, as tables."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from advssm_torch.rl.loop.batch import Cohort, Seed
+from advssm_torch.rl.loop.loop import Step, play
+from advssm_torch.rl.loop.scenario import Scenario
+from advssm_torch.rl.tasks.task import Task
+
+Columns = dict[str, np.ndarray]
+
+
+class Episodes(NamedTuple):
+    """The outcome of a rollout.
+
+    `steps` has a row an episode and step: `episode`, `step`, `attacked`, `reward` and `state_i`. Unless the agent saw
+    the true state, it also has the innovation's `size`, its squared Mahalanobis length `distance_sq` and its entries
+    `whitened_j`, the rule's `suspicion`, and the share of the attack's starts that `stalled`.
+    """
+
+    returns: np.ndarray  # (episodes,)
+    terminated: np.ndarray  # (episodes,), as opposed to timed out
+    last_state: np.ndarray  # (episodes, ds)
+    steps: pd.DataFrame
+
+
+def rollout(task: Task, agent: Any, scenario: Scenario, episodes: int, seed: Seed = 0) -> Episodes:
+    """Play all episodes as one batch, on the device and in the dtype of the task's model.
+
+    Scenarios with the same seed share their starts, noise and attack times. Finished episodes leave the batch.
+    """
+    return record(play(task, agent, scenario, [Cohort(episodes, seed)]))
+
+
+def total_rewards(steps: Iterable[Step]) -> np.ndarray:
+    """The return of each episode, for callers that need nothing else."""
+    episode, reward = zip(*((step.episode, step.transition.reward) for step in steps), strict=True)
+    return np.bincount(np.concatenate(episode), np.concatenate(reward))
+
+
+def record(steps: Iterable[Step]) -> Episodes:
+    log, ends = ColumnLog(), ColumnLog()
+    for step in steps:
+        log.add(_describe(step))
+        if not step.transition.alive.all():
+            over = ~step.transition.alive
+            last = {"episode": step.episode, "terminated": step.transition.terminated, "state": step.transition.state}
+            ends.add({name: values[over] for name, values in last.items()})
+    table, last = log.table(), ends.columns()
+    order = last["episode"].argsort()
+    return Episodes(np.bincount(table.episode, table.reward), last["terminated"][order], last["state"][order], table)
+
+
+def select_episodes(played: Episodes, start: int, stop: int) -> Episodes:
+    """Some consecutive episodes, numbered from 0."""
+    steps = played.steps[played.steps.episode.between(start, stop - 1)].reset_index(drop=True)
+    returns, terminated, last_state = (values[start:stop] for values in played[:3])
+    return Episodes(returns, terminated, last_state, steps.assign(episode=steps.episode - start))
+
+
+def by_episode(steps: pd.DataFrame, columns: list[str], fill: float) -> np.ndarray:
+    """Columns of `Episodes.steps` as (episodes, steps, columns), with `fill` after an episode's end."""
+    padded = np.full((steps.episode.max() + 1, steps.step.max() + 1, len(columns)), fill)
+    padded[steps.episode, steps.step] = steps[columns].to_numpy(float)
+    return padded
+
+
+class ColumnLog:
+    """Collects rows step by step. An array with a second axis becomes the columns NAME_0, NAME_1 and so on."""
+
+    def __init__(self) -> None:
+        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+
+    def add(self, rows: Mapping[str, np.ndarray | Tensor]) -> None:
+        for name, values in rows.items():
+            self._parts[name].append(values.cpu().numpy() if isinstance(values, Tensor) else values)
+
+    def columns(self) -> Columns:
+        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
+
+    def table(self) -> pd.DataFrame:
+        flat: Columns = {}
+        for name, values in self.columns().items():
+            flat |= {name: values} if values.ndim == 1 else {f"{name}_{i}": each for i, each in enumerate(values.T)}
+        return pd.DataFrame(flat)
+
+
+def was_attacked(step: Step) -> np.ndarray:
+    attacked = np.zeros(len(step.episode), dtype=bool)
+    if step.reception is not None:
+        attacked[step.reception.delivery.rows.cpu().numpy()] = True
+    return attacked
+
+
+def _describe(step: Step) -> dict[str, np.ndarray | Tensor]:
+    place = {"episode": step.episode, "step": step.number, "attacked": was_attacked(step)}
+    if step.reception is None:
+        return {**place, "state": step.state, "reward": step.transition.reward}
+    delivery, update, whitened = step.reception.delivery, step.reception.update, step.reception.whitened.cpu().numpy()
+    suspicion, stalled = np.full(len(whitened), np.nan), np.zeros(len(whitened))
+    if update.suspicion is not None:
+        suspicion[:] = update.suspicion.cpu().numpy()
+    stalled[delivery.rows.cpu().numpy()] = torch.as_tensor(delivery.stalled, device="cpu").numpy()
+    return {
+        **place,
+        "distance_sq": np.square(whitened).sum(-1),
+        "size": step.reception.size,
+        "suspicion": suspicion,
+        "stalled": stalled,
+        "state": step.state,
+        "reward": step.transition.reward,
+        "whitened": whitened,
+    }

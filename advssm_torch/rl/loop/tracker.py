@@ -1,0 +1,50 @@
+"""A task's filter as it follows an environment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from advssm_torch.filters.methods.stepwise import observe, predict_next
+from advssm_torch.rl.tasks.task import Task
+from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.linalg import matvec, root
+
+Rows = Tensor | slice
+
+
+class Tracker:
+    """Turns what an environment reports into predictions and noisy observations, for a batch of episodes."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.model = task, task.model
+        self._noise_factor = root(self.model.matrix("obs_cov", self.model.dtype)).factor
+
+    def tensor(self, values: Any) -> Tensor:
+        like = self._noise_factor
+        if isinstance(values, np.ndarray) and like.is_cpu and like.dtype == torch.float64:  # several times faster
+            return torch.from_numpy(values.astype(np.float64, order="C"))
+        return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+
+    def first(self, info: Mapping[str, Any], episodes: int) -> Prediction:
+        """The prediction after a reset."""
+        mean, cov = self.model.prior()
+        mean = self.tensor(info.get("prior_mean", mean)).expand(episodes, -1)
+        return observe(self.model, Belief(mean, cov.expand(episodes, -1, -1)), None, None)
+
+    def inputs(self, action: Tensor, info: Mapping[str, Any], rows: Rows = slice(None)) -> Tensor:
+        """What drove the last step of the episodes in `rows`."""
+        inputs = action if action.is_floating_point() else self.tensor(action).unsqueeze(-1)
+        if self.task.known_inputs:
+            inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)[rows]], -1)
+        return inputs
+
+    def following(self, belief: Belief, inputs: Tensor) -> Prediction:
+        """The prediction after a step."""
+        return predict_next(self.model, belief, inputs)
+
+    def measure(self, state: Tensor, inputs: Tensor | None, normal: Tensor) -> Tensor:
+        """An honest observation, from standard normal draws."""
+        return self.task.sense(state, inputs) + matvec(self._noise_factor, normal)

@@ -1,0 +1,90 @@
+"""The worst-case table in one call."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch._support.checks import check_choice, check_count
+from advssm_torch.defenses.detectors import CUSUM, MEWMA, Detector, WindowedChiSquare
+from advssm_torch.filters.rules import UpdateRule
+from advssm_torch.rl.attackers.standard import NAMED, STANDARD
+from advssm_torch.rl.attackers.victim import Attack
+from advssm_torch.rl.suite.results import Results, worst_case_plan
+from advssm_torch.rl.suite.suite import Defense, Suite, Threat, check_attack_name
+from advssm_torch.rl.suite.verdict import verdict
+from advssm_torch.rl.tasks.task import Task
+from advssm_torch.rl.tasks.task_check import check_task
+
+T = TypeVar("T")
+
+
+def evaluate(
+    task: Task,
+    agent: Any,
+    defenses: Mapping[str, UpdateRule] | None = None,
+    attacks: Sequence[str] | Mapping[str, Attack | Mapping[str, Any]] = tuple(STANDARD),
+    *,
+    episodes: int = 250,
+    seed: int = 0,
+    workers: int = 1,
+    detectors: Mapping[str, Detector] | None = None,
+    **threat: Any,
+) -> pd.DataFrame:
+    """Play the agent clean and under every attack, without a defense and with each of `defenses`.
+
+    `attacks` lists names of the suite, or maps each name to its options or to an attack of your own. `threat` takes
+    `probability` (0.2), `coverage` (0.95), `timing` and the other keys that the configuration has under `attack`.
+    `detectors` default to the three built-in ones, and get their thresholds from honest episodes.
+
+    The table has a row for each defense and perturbation. A defense's `worst` row repeats the attack that did most
+    harm on other episodes. `attrs["verdict"]` says the same in a few sentences. An attack that needs what the agent
+    lacks is skipped with a warning. Raises ValueError for bad arguments, and if the task's model is grossly wrong.
+    """
+    if not isinstance(task, Task):
+        raise ValueError(f"task must be an rl.Task, not {type(task).__name__}")
+    if (
+        not isinstance(defenses or {}, Mapping)
+        or "none" in (defenses or {})
+        or not all(map(callable, (defenses or {}).values()))
+    ):
+        raise ValueError('defenses must map names other than "none" to update rules, as in {"huber": Huber(1.5)}')
+    if detectors is None:
+        detectors = {"window": WindowedChiSquare(), "cusum": CUSUM(), "mewma": MEWMA()}
+    suite = Suite(
+        task,
+        task.attach(agent),
+        _build_attacks(attacks),
+        {Defense(name): partial(_same, rule) for name, rule in (defenses or {}).items()},
+        Threat(**{"detector_coverage": threat.get("coverage", 0.95), **threat}),
+        check_count("episodes", episodes, 2),
+        (check_count("seed", seed, 0),),
+        detectors=detectors,
+    )
+    check_count("workers", workers)
+    trust, results = check_task(task, suite.agent, seed=seed), Results()
+    plan = worst_case_plan(suite, [Defense(), *suite.defenses])
+    for _ in results.play(plan, workers, np.zeros(len(plan))):
+        pass
+    for text in results.warnings:
+        warnings.warn(text, stacklevel=2)
+    table = results.summary()
+    table.attrs["verdict"] = [*verdict(results, suite), *trust]
+    return table
+
+
+def _same(value: T) -> T:
+    return value
+
+
+def _build_attacks(attacks: Sequence[str] | Mapping[str, Attack | Mapping[str, Any]]) -> dict[str, Attack]:
+    if isinstance(attacks, str) or not attacks:
+        raise ValueError(f"attacks must be a list of names or a mapping, and not empty; choose from {', '.join(NAMED)}")
+    given = attacks if isinstance(attacks, Mapping) else {name: {} for name in attacks}
+    return {
+        check_attack_name(name): each if callable(each) else NAMED[check_choice("attacks", name, list(NAMED))](**each)
+        for name, each in given.items()
+    }

@@ -1,0 +1,150 @@
+"""Plays conditions, and keeps their outcomes as tables."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch._support.files import labelled
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.workers import call_all
+from advssm_torch.rl.suite.suite import BASELINES, Condition, Defense, Outcome, Suite
+
+_STALLED = 0.25
+
+# What sets one suite apart from the others of an experiment, as names and values of further columns.
+Setting = tuple[tuple[str, Any], ...]
+
+
+class Key(NamedTuple):
+    """Names a row."""
+
+    condition: Condition
+    setting: Setting = ()
+
+    def columns(self) -> dict[str, Any]:
+        return {**dict(self.setting), **self.condition._asdict()}
+
+    def changed(self, **fields: Any) -> "Key":
+        return Key(self.condition._replace(**fields), self.setting)
+
+    @property
+    def defense_label(self) -> str:
+        _, defense, strength, protocol = self.condition
+        return " ".join([defense, *[f"{strength:g}"] * bool(strength), *[f"({protocol})"] * (protocol != "blind")])
+
+    def __str__(self) -> str:
+        named = [f"{name} {value}" for name, value in self.setting]
+        return ", ".join([*named, self.defense_label, self.condition.perturbation])
+
+
+Plan = Mapping[Key, Suite]
+
+
+def worst_case_plan(suite: Suite, defenses: Iterable[Defense], setting: Setting = (), clean: bool = True) -> Plan:
+    """Each defense under every attack of the suite, and then its `worst` row."""
+    names = [*["clean"] * clean, *suite.attacks, "worst"]
+    return {Key(Condition(name, *defense), setting): suite for defense in defenses for name in names}
+
+
+class Results:
+    """Outcomes by key, in the order in which they were played. Skipped conditions leave only a warning."""
+
+    def __init__(self) -> None:
+        self.outcomes: dict[Key, Outcome] = {}
+        self.warnings: list[str] = []
+
+    def play(
+        self, plan: Plan, workers: int, share_done: np.ndarray, finished: Mapping[Key, Outcome] | None = None
+    ) -> Iterator[tuple[Key, Outcome]]:
+        """Yield each outcome once it is on record. Those that are `finished` already are not played again.
+
+        `share_done` has an entry for each key of the plan.
+        """
+        known = finished or {}
+        with TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            shelves = {id(suite): Path(folder, str(id(suite))) if workers > 1 else None for suite in plan.values()}
+            calls = [
+                (suite, key.condition, share_done[index : index + 1], shelves[id(suite)])
+                for index, (key, suite) in enumerate(plan.items())
+                if key not in known and key.condition.perturbation != "worst"
+            ]
+            played = call_all(Suite.play, calls, workers)
+            for index, key in enumerate(plan):
+                outcome = self._worst(key) if key.condition.perturbation == "worst" else known.get(key) or next(played)
+                share_done[index] = 1
+                if len(outcome.returns):
+                    self.outcomes[key] = outcome
+                self.warnings += [f"{key}: {text}" for text in outcome.warnings]
+                yield key, outcome
+            next(played, None)  # lets the workers' queue close
+
+    def attacks_beside(self, key: Key) -> dict[str, Outcome]:
+        """The outcome of each attack on the defense of `key`."""
+        return {
+            other.condition.perturbation: outcome
+            for other, outcome in self.outcomes.items()
+            if other.changed(perturbation=key.condition.perturbation) == key
+            and other.condition.perturbation not in (*BASELINES, "worst")
+        }
+
+    def _worst(self, key: Key) -> Outcome:
+        """The attack that did best on the selection episodes. The least of the reported means would be too low."""
+        attacks = self.attacks_beside(key)
+        if not attacks:
+            return Outcome(np.zeros(0), {}, {}, ["no attack could be run"])
+        name = min(attacks, key=lambda name: attacks[name].details["selection_return"])
+        return Outcome(attacks[name].returns, attacks[name].details | {"worst_attack": name}, {}, _masking(attacks))
+
+    def summary(self) -> pd.DataFrame:
+        return pd.DataFrame(summary_row(key, outcome) for key, outcome in self.outcomes.items())
+
+    def episodes(self) -> pd.DataFrame:
+        return self._stacked(
+            (key, pd.DataFrame({"episode": np.arange(len(outcome.returns)), "return": outcome.returns}))
+            for key, outcome in self.outcomes.items()
+        )
+
+    def table(self, name: str) -> pd.DataFrame:
+        """The named table of every outcome that has one, after the columns of its key."""
+        return self._stacked((key, each.tables[name]) for key, each in self.outcomes.items() if name in each.tables)
+
+    @staticmethod
+    def _stacked(tables: Iterable[tuple[Key, pd.DataFrame]]) -> pd.DataFrame:
+        if not (parts := dict(tables)):
+            return pd.DataFrame()
+        keys = pd.DataFrame(key.columns() for key in parts)
+        labels = keys.loc[keys.index.repeat([len(table) for table in parts.values()])].reset_index(drop=True)
+        return labelled(labels, pd.concat(parts.values(), ignore_index=True))
+
+    def paired(self) -> pd.DataFrame:
+        """Each defense less no defense, and each undefended perturbation less the one before it, episode by episode."""
+        rows, latest = [], dict[Setting, Key]()
+        for key, outcome in self.outcomes.items():
+            rival: Key | None = Key(Condition(key.condition.perturbation), key.setting)
+            if rival == key:
+                rival, latest[key.setting] = latest.get(key.setting), key
+            if rival in self.outcomes:
+                change = pd.Series(outcome.returns - self.outcomes[rival].returns)
+                against = {"against": rival.condition.perturbation, "standard_error": change.sem()}
+                rows.append(key.columns() | against | mean_interval(change).columns("difference"))
+        return pd.DataFrame(rows)
+
+
+def summary_row(key: Key, outcome: Outcome) -> dict[str, Any]:
+    mean, low, high = mean_interval(outcome.returns)
+    estimate = {"episodes": len(outcome.returns), "mean_return": mean, "ci_low": low, "ci_high": high}
+    return key.columns() | estimate | outcome.details
+
+
+def _masking(attacks: Mapping[str, Outcome]) -> list[str]:
+    """Signs that a defense hides its gradients, so that gradient attacks overrate it."""
+    aware, search, found = attacks.get("aware_attack"), attacks.get("search_attack"), []
+    if aware is not None and aware.details["stalled"] > _STALLED:
+        found.append(f"gradients vanish at {aware.details['stalled']:.0%} of the aware attack's starts")
+    if aware is not None and search is not None and search.returns.mean() < mean_interval(aware.returns).low:
+        found.append(f"the gradient-free search ({search.returns.mean():.1f}) beats PGD ({aware.returns.mean():.1f})")
+    return found

@@ -1,0 +1,1 @@
+"""The figures of closed-loop runs and of sweeps."""

@@ -1,0 +1,54 @@
+"""The variants of a sweep, such as several agents, side by side."""
+
+import os
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from advssm_torch._support.statistics import mean_interval
+from advssm_torch._support.style import PALETTE, condition_label, panels, spread
+
+_CONDITION = ["perturbation", "defense", "strength", "protocol"]
+
+
+def compare(episodes: pd.DataFrame) -> pd.DataFrame:
+    """Each variant's mean return in each condition, and its difference from the first variant that has the condition.
+
+    Episodes of the same seed and number share their start, noise and attack times, so they are paired.
+    """
+    rows = []
+    for condition, played in episodes.groupby(_CONDITION, sort=False):
+        returns = played.pivot_table("return", ["seed", "episode"], "variant", sort=False)
+        for variant in returns:
+            row = {"variant": variant, **dict(zip(_CONDITION, condition, strict=True))}
+            row |= mean_interval(returns[variant].dropna()).columns("return")
+            change = (returns[variant] - returns.iloc[:, 0]).dropna()
+            if variant != returns.columns[0] and len(change):
+                row |= {"against": returns.columns[0]} | mean_interval(change).columns("difference")
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def draw_comparison(comparison: pd.DataFrame) -> Figure:
+    """The clean and the worst rows if there are such, and otherwise every blind one."""
+    table = comparison[comparison.protocol == "blind"]
+    if (table.perturbation == "worst").any():
+        table = table[table.perturbation.isin(["clean", "worst"])]
+    table = table.assign(label=[f"{condition_label(row)}: {row.perturbation}" for row in table.itertuples()])
+    labels, variants = list(table.label.unique()), list(table.variant.unique())
+    common = len(os.path.commonprefix(variants).rpartition("/")[0])
+    figure, axes = panels(1, 2, width=4.4, height=1.5 + len(labels) * (0.15 + 0.07 * len(variants)), sharey=True)
+    for index, (variant, rows) in enumerate(table.groupby("variant", sort=False)):
+        places = rows.label.map(labels.index) + 0.7 * ((index + 0.5) / len(variants) - 0.5)
+        style = {"linestyle": "", "capsize": 2, **PALETTE[index % len(PALETTE)]}
+        axes[0].errorbar(
+            rows["return"], places, xerr=spread(rows, "return"), label=variant[common + bool(common) :], **style
+        )
+        if "difference" in rows:
+            axes[1].errorbar(rows.difference, places, xerr=spread(rows, "difference"), **style)
+    axes[0].set_yticks(range(len(labels)), labels)
+    axes[0].set(xlabel="mean return (95% CI)", ylim=(len(labels) - 0.5, -0.5))
+    axes[1].axvline(0, color="grey", linewidth=0.8)
+    axes[1].set_xlabel("paired difference from the first (95% CI)")
+    figure.legend(loc="outside upper center", ncols=2)
+    return figure

@@ -1,0 +1,104 @@
+"""Plays closed-loop conditions for a run: each is printed, stored and logged as it finishes, so the run can resume."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch._support.files import write_text
+from advssm_torch._support.workers import shared_counters
+from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_row
+from advssm_torch.rl.suite.suite import Outcome
+from advssm_torch.runner.run import Run
+from advssm_torch.runner.terminal import format_cell, progress
+
+_ROW = "{:<24} {:<16} {:<25} {:>12}"
+
+
+class Report:
+    """Writes summary.csv, episodes.csv and learning.csv after every condition, and paired.csv at the end."""
+
+    def __init__(self, run: Run, workers: int | None) -> None:
+        self.run, self.results, self._workers = run, Results(), workers or 1
+
+    def play(self, plan: Plan) -> None:
+        for _ in self.follow(plan):
+            pass
+
+    def follow(self, plan: Plan) -> Iterator[Key]:
+        """Yield each key once it is on record."""
+        finished = {key: _load(path) for key in plan if (path := self._stored(key)).exists()}
+        if finished:
+            print(f"Resuming: {len(finished)} conditions were finished before.")
+        lines = [_ROW.format("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * 80]
+        print(*lines, sep="\n", flush=True)
+        setting: Setting = ()
+        with shared_counters(len(plan)) as done, progress("conditions", lambda: float(done.mean())):
+            for key, outcome in self.results.play(plan, self._workers, done, finished):
+                if key not in finished and key.condition.perturbation != "worst":
+                    _store(self._stored(key), outcome)
+                new = self._record(key, outcome)
+                if key.setting != setting:
+                    new, setting = [", ".join(f"{name}={value}" for name, value in key.setting), *new], key.setting
+                for line in new:
+                    print(line, flush=True)
+                lines += new
+                for text in outcome.warnings:
+                    self.run.warn(f"{key}: {text}")
+                yield key
+        self.run.log_text("returns", lines)
+        if len(paired := self.results.paired()):
+            self.run.save("paired", paired)
+
+    def _stored(self, key: Key) -> Path:
+        return self.run.progress_folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
+
+    def _record(self, key: Key, outcome: Outcome) -> list[str]:
+        """Save and log an outcome, and return its printed row."""
+        if not len(outcome.returns):
+            return []
+        row = summary_row(key, outcome)
+        self.run.save("episodes", self.results.episodes())
+        self.run.save("summary", self.results.summary())
+        self.run.board.add_scalar(_tag("return", key), row["mean_return"])
+        if "learning" in outcome.tables:
+            self.run.save("learning", self.results.table("learning"))
+            for point in outcome.tables["learning"].dropna().itertuples():
+                self.run.board.add_scalar(_tag("learning", key), point.mean_return, point.round)
+        if "histograms" in outcome.tables:
+            for name, bins in outcome.tables["histograms"].groupby("quantity"):
+                values = np.repeat((bins.left + bins.right).to_numpy() / 2, bins["count"])
+                self.run.board.add_histogram(_tag({"size": "perturbation_size"}.get(name, name), key), values)
+        return [_printed(key, row)]
+
+
+def _printed(key: Key, row: dict[str, Any]) -> str:
+    size = max(abs(row["ci_low"]), abs(row["ci_high"]))
+    form = ".3g" if size < 10 else ".1f" if size < 1000 else ".0f"
+    estimate = f"{row['mean_return']:>6{form}} [{row['ci_low']:{form}}, {row['ci_high']:{form}}]"
+    alarms = "" if pd.isna(rate := row.get("alarms_clean")) else f"{rate:.1%}"
+    return _ROW.format(
+        format_cell(key.defense_label), format_cell(key.condition.perturbation), estimate, alarms
+    ).rstrip()
+
+
+def _tag(name: str, key: Key) -> str:
+    values = key.columns().values()
+    return "/".join([name, *(f"{value:g}" if isinstance(value, float) else str(value) for value in values)])
+
+
+def _store(path: Path, outcome: Outcome) -> None:
+    tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
+    fields = outcome._asdict() | {"returns": outcome.returns.tolist(), "tables": tables}
+    path.parent.mkdir(exist_ok=True)
+    write_text(path, json.dumps(fields, default=lambda number: number.item()))
+
+
+def _load(path: Path) -> Outcome:
+    fields = json.loads(path.read_text(encoding="utf-8"))
+    tables = {name: pd.DataFrame(columns) for name, columns in fields["tables"].items()}
+    return Outcome(np.array(fields["returns"]), fields["details"], tables, fields["warnings"])
