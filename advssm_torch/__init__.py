@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING
 __all__ = [
     "Belief",
     "CUSUM",
+    "Detector",
     "DirectionalClip",
     "DirectionalCovariance",
     "Ellipsoid",
+    "ExposedObservation",
     "ExtendedKalmanFilter",
     "ExtendedRTSSmoother",
     "Gate",
@@ -24,8 +26,10 @@ __all__ = [
     "MEWMA",
     "ModelSet",
     "NonlinearSSM",
+    "Objective",
     "OnlineAttack",
     "PGD",
+    "Posterior",
     "Prediction",
     "RTSSmoother",
     "RandomAttack",
@@ -41,6 +45,7 @@ __all__ = [
     "UnscentedKalmanFilter",
     "UnscentedRTSSmoother",
     "Update",
+    "UpdateRule",
     "WindowedChiSquare",
     "WoLFIMQ",
     "WoLFTMD",
@@ -50,6 +55,7 @@ __all__ = [
     "leave_one_out",
     "load_rule",
     "substitution_error_bound",
+    "value_checks",
 ]
 
 if TYPE_CHECKING:

@@ -1,19 +1,21 @@
 """Where the names of `advssm_torch.__all__` live."""
 
 # ruff: noqa: F401
+from advssm_torch._support.waits import value_checks
 from advssm_torch.attacks.knowledge import ModelSet
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.attacks.state import StateAttack
 from advssm_torch.attacks.sustained import SustainedAttack
 from advssm_torch.attacks.targeted import RewardPoisoning, TargetAttack
 from advssm_torch.defenses.clipping import DirectionalClip, Huber
-from advssm_torch.defenses.detectors import CUSUM, MEWMA, WindowedChiSquare
+from advssm_torch.defenses.detectors import CUSUM, MEWMA, Detector, WindowedChiSquare
 from advssm_torch.defenses.directional import DirectionalCovariance
 from advssm_torch.defenses.gate import Gate
 from advssm_torch.defenses.learned import load_rule
 from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
 from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
 from advssm_torch.filters.affine import affine_coefficients
+from advssm_torch.filters.exposed import ExposedObservation
 from advssm_torch.filters.influence import leave_one_out
 from advssm_torch.filters.layers import (
     ExtendedKalmanFilter,
@@ -24,8 +26,9 @@ from advssm_torch.filters.layers import (
     UnscentedRTSSmoother,
 )
 from advssm_torch.filters.likelihood import fit
-from advssm_torch.filters.rules import Update, kalman_update
-from advssm_torch.objectives.base import StateShift
+from advssm_torch.filters.rules import Update, UpdateRule, kalman_update
+from advssm_torch.filters.series import Posterior
+from advssm_torch.objectives.base import Objective, StateShift
 from advssm_torch.objectives.returns import substitution_error_bound
 from advssm_torch.objectives.target import TargetFunction
 from advssm_torch.solvers.pgd import PGD

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.torch_private import is_watched
+from advssm_torch._support.waits import is_checking, readable
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 
@@ -47,9 +48,14 @@ def _as_array(value: Any) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
-def check_finite(name: str, value: Tensor) -> None:
+def is_finite(value: Tensor) -> bool:
     # One sum is much cheaper than isfinite, and is nearly always enough. A tape can branch only on a truth value.
-    if (is_watched() or not math.isfinite(value.detach().sum())) and not value.isfinite().all():
+    value = readable(value)
+    return (not is_watched() and math.isfinite(value.sum())) or bool(value.isfinite().all())
+
+
+def check_finite(name: str, value: Tensor) -> None:
+    if is_checking() and not is_finite(value):
         raise ValueError(f"{name} has NaN or infinite entries")
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from advssm_torch._native import Kernel
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite
+from advssm_torch._support.waits import is_checking
 from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
 
 _IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
@@ -12,6 +13,8 @@ _IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
 
 def check_covariance(name: str, cov: Tensor) -> None:
     """Require (..., n, n) to be symmetric positive semidefinite, up to rounding, whatever the units of each entry."""
+    if not is_checking():
+        return
     if (found := _IS_PLAIN(cov.detach() if cov.requires_grad else cov)) is not None:
         if found[0].numpy().all():
             return

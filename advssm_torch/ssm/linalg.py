@@ -112,7 +112,7 @@ def log_density_peak(whitener: Tensor) -> Tensor:
 def root(cov: Tensor) -> Root:
     """Factor (..., n, n), by LAPACK where that is possible and faster."""
     size = cov.shape[-1]
-    if (size <= 3 and cov.numel() > 4096) or is_watched():
+    if (size <= 3 and cov.numel() > 4096) or is_watched() or not cov.is_cpu:
         return eliminate(cov)
     factor, failed = torch.linalg.cholesky_ex(cov)
     if failed.any() or (diagonal(factor).square() <= _pivot_floor(cov)).any():
