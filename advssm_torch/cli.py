@@ -88,7 +88,7 @@ def _job(config: DictConfig) -> None:
             if plain.get("workers") is None:
                 plain["workers"] = min(2, joblib.cpu_count())
             if "attacks" in plain and isinstance(workers := plain["workers"], int) and workers > 1:
-                start_forkserver(max(1, joblib.cpu_count() // workers))
+                start_forkserver("advssm_torch.rl.suite.preloaded", max(1, joblib.cpu_count() // workers))
         with importing_for_good():
             from advssm_torch.runner.job import run_job
         if not (folder / "run.json").exists():

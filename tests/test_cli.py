@@ -13,7 +13,7 @@ from conftest import ROOT
 
 from advssm_torch.rl import BUNDLED
 
-QUICK = ("experiment=wind", "episodes=30", "experiment.defenses=[]")
+QUICK = ("experiment=wind", "episodes=30", "experiment.defenses=[]", "task.horizon=10", "animation=false")
 
 
 @pytest.mark.parametrize(
@@ -48,35 +48,35 @@ def test_the_help_is_one_screen_with_examples(advssm):
     assert any("experiment=worst_case task=gym" in line for line in lines)
 
 
-def test_all_launchers_give_the_same_numbers_and_survive_a_failed_job(advssm, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+def test_a_launcher_gives_the_numbers_of_the_basic_one_and_survives_a_failed_job(
+    advssm, no_figures, tmp_path, launcher
+):
     tables = []
-    for launcher in ("basic", "joblib", "submitit_local"):
-        sweep = (f"hydra/launcher={launcher}", f"hydra.sweep.dir={launcher}", "attack.coverage=0.75,7,0.95")
+    for name, more in (("basic", ",0.75"), (launcher, "")):
+        sweep = (f"hydra/launcher={name}", f"hydra.sweep.dir={tmp_path / name}", f"attack.coverage=7,0.95{more}")
         assert "job failed" in advssm("-m", *QUICK, *sweep, ok=False).stderr
-        assert "attack.coverage=7" in (tmp_path / launcher / "1/advssm.log").read_text()
-        assert json.loads((tmp_path / launcher / "2/run.json").read_text())["threads"] == 1
-        advssm("gather", launcher)
-        tables.append(pd.read_csv(tmp_path / launcher / "gathered.csv"))
-    assert tables[0].groupby("attack.coverage").status.first().to_dict() == {
-        0.75: "finished",
-        0.95: "finished",
-        7: "failed",
-    }
+        assert "attack.coverage=7" in (tmp_path / name / "0/advssm.log").read_text()
+        assert json.loads((tmp_path / name / "1/run.json").read_text())["threads"] == 1
+        advssm("gather", name)
+        tables.append(pd.read_csv(tmp_path / name / "gathered.csv"))
+    statuses = tables[0].groupby("attack.coverage").status.first()
+    assert statuses.to_dict() == {0.75: "finished", 0.95: "finished", 7: "failed"}
     assert tables[0].query("perturbation == 'attack'").mean_return.nunique() == 2
-    assert tables[0].equals(tables[1])
-    assert tables[0].equals(tables[2])
-    advssm(*QUICK, "workers=2", "hydra.run.dir=shared")
-    assert (tmp_path / "shared/summary.csv").read_text() == (tmp_path / "basic/2/summary.csv").read_text()
+    assert tables[0].query("job < 2").equals(tables[1])
 
 
-def test_jobs_that_share_a_process_do_not_affect_each_other(advssm, tmp_path):
+@pytest.mark.slow
+def test_jobs_that_share_a_process_do_not_affect_each_other(advssm, no_figures, tmp_path):
     advssm("-m", "experiment=multi_step", "episodes=5", "seed=1,2,1", "dtype=float32,float64", "hydra.sweep.dir=sweep")
     tables = [(tmp_path / f"sweep/{index}/summary.csv").read_text() for index in range(6)]
     assert tables[:2] == tables[4:]
     assert len(set(tables)) == 4
 
 
-def test_the_wheel_runs_from_another_folder(tmp_path):
+@pytest.mark.slow
+def test_the_wheel_runs_from_another_folder_and_its_workers_give_the_numbers_of_one_process(tmp_path, job):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "outputs", "build", "*.egg-info", "docs")
     )
@@ -97,3 +97,4 @@ def test_the_wheel_runs_from_another_folder(tmp_path):
     )
     (summary,) = tmp_path.glob("outputs/*/summary.csv")
     assert len(pd.read_csv(summary)) == 4
+    assert summary.read_text() == (job(*QUICK) / "summary.csv").read_text()

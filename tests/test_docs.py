@@ -18,11 +18,13 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_python_examples_run(page):
     exec("\n".join(blocks(page, "python")), {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_commands_are_valid_and_links_resolve(page):
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line, comments=True)
@@ -37,10 +39,11 @@ def test_the_model_file_example_loads(tmp_path):
     assert read_model_file(tmp_path / "model.yaml").build().state_dim == 2
 
 
-def test_the_mountain_car_example_runs(job, zoo):
+@pytest.mark.slow
+def test_the_mountain_car_example_runs(job, no_figures, zoo):
     example = ROOT / "docs/examples/mountain_car.py"
     assert any(example.read_text() in blocks(page, "python") for page in PAGES)
     task = ("experiment=closed_loop", "task=custom", f"task.build={example}:make_task", "experiment.defenses=[huber]")
-    folder = job(*task, "agent=file", f"agent.path={zoo}/dqn-MountainCar-v0.zip", "episodes=40")
+    folder = job(*task, "agent=file", f"agent.path={zoo}/dqn-MountainCar-v0.zip", "episodes=40", "animation=false")
     returns = pd.read_csv(folder / "summary.csv").query("defense == 'none'").set_index("perturbation").mean_return
     assert returns["attack"] < returns["noiseless"] > -115

@@ -38,6 +38,7 @@ def _resumed(name, folder, source):
 
 
 @pytest.mark.parametrize("source", ["overrides", "config"])
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, capsys, source):
     _resumed("worst_case-interrupted", tmp_path / "run", source)
     assert "Resuming: 7 conditions" in capsys.readouterr().out
@@ -46,7 +47,8 @@ def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, c
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run" / table)[expected.columns], expected, rtol=1e-4)
 
 
-def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, capsys):
+@pytest.mark.slow
+def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, no_figures, capsys):
     _resumed("harden-interrupted", tmp_path / "run", "overrides")
     printed = capsys.readouterr().out
     assert "Resuming after round 1 of 2" in printed and "round 2:" in printed

@@ -14,15 +14,18 @@ _OWN_PATHS = "ADVSSM_OWN_PATHS"  # tells the server what to put back once it has
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
-def start_forkserver(threads: int) -> None:
-    """Each worker's libraries get so many `threads`. Outside Linux, or on a failure, each is a new interpreter."""
+def start_forkserver(preload: str, threads: int) -> None:
+    """The server imports the module `preload`, and each worker's libraries get so many `threads`.
+
+    Outside Linux, or on a failure, each worker is a new interpreter.
+    """
     if sys.platform != "linux":
         return
     from multiprocessing import forkserver
 
     from joblib.externals.loky.backend.context import set_start_method
 
-    forkserver.set_forkserver_preload(["advssm_torch.rl.suite.preloaded"])
+    forkserver.set_forkserver_preload([preload])
     # It must find the modules that we find, and no others in the working directory.
     changes = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONSAFEPATH": "1"}
     changes[_OWN_PATHS] = json.dumps({name: os.environ.get(name) for name in changes})

@@ -69,17 +69,21 @@ class _Parcel(NamedTuple):
     content: bytes
     files: tuple[Path, ...]
     threads: int
+    preload: str | None
 
 
-def call_all(function: Callable[..., T], calls: Sequence[tuple[Any, ...]], workers: int) -> Iterator[T]:
+def call_all(
+    function: Callable[..., T], calls: Sequence[tuple[Any, ...]], workers: int, preload: str | None = None
+) -> Iterator[T]:
     """`function(*call)` for each call, in order.
 
     A call's first argument has a `task`, may be large, and may hold users' code.
-    A worker keeps it for the calls that follow.
+    A worker keeps it for the calls that follow, and imports the module `preload` before it unpacks it.
     """
     if workers > 1 and calls:
         try:
-            parcels = {id(subject): _pack(subject) for subject in {id(call[0]): call[0] for call in calls}.values()}
+            subjects = {id(call[0]): call[0] for call in calls}
+            parcels = {key: _pack(subject, preload) for key, subject in subjects.items()}
         except (TypeError, AttributeError, RuntimeError, pickle.PicklingError) as error:
             log.warning(
                 "working in one process, since the task, agent or a defense cannot be sent to others: %s", error
@@ -100,15 +104,16 @@ def _quiet_if_cancelled(results: Generator[T, None, None]) -> Iterator[T]:
             results.close()
 
 
-def _pack(subject: Any) -> _Parcel:
+def _pack(subject: Any, preload: str | None) -> _Parcel:
     # A user's script may have registered the environment, and workers do not run that script.
     spec = gymnasium.registry.get(subject.task.env_id)
-    return _Parcel(cloudpickle.dumps((subject, spec)), imported_files(), torch.get_num_threads())
+    return _Parcel(cloudpickle.dumps((subject, spec)), imported_files(), torch.get_num_threads(), preload)
 
 
 @lru_cache(maxsize=1)
 def _unpack(parcel: _Parcel) -> Any:
-    import_module("advssm_torch.rl.suite.preloaded")
+    if parcel.preload is not None:
+        import_module(parcel.preload)
     torch.set_num_threads(parcel.threads)
     for path in parcel.files:
         import_file(path)

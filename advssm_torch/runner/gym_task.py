@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from advssm_torch._support.options import Options
 from advssm_torch.rl.tasks.environments import Plant, Wrapper
-from advssm_torch.rl.tasks.fitted.fitted_task import Fit, FittedTask, load_task
+from advssm_torch.rl.tasks.fitted.fitted_task import Blueprint, FittedTask, load_task
 from advssm_torch.rl.tasks.fitted.fitter import fit_task, with_noise
 from advssm_torch.rl.tasks.observation_wrappers import training_wrappers
 from advssm_torch.runner.settings import Factory
@@ -57,7 +57,7 @@ class GymSettings(Options):
         self._check_agrees(task.fit)
         return task if self.noise is None else with_noise(task, agent, self.noise, seed)
 
-    def _check_agrees(self, fit: Fit) -> None:
+    def _check_agrees(self, fit: Blueprint) -> None:
         size = len(fit.entries.spread) // fit.frames
         stored = fit.model_dump(include={"distrust", "env_kwargs", "time_feature", "frames", "frame_padding"})
         stored |= {"sensor": fit.entries.shown, "angles": [entry for entry in fit.entries.angles if entry < size]}

@@ -42,7 +42,11 @@ class Run:
         self.board = SummaryWriter(folder)
         # add_hparams would open a second run, and fix the columns of a whole sweep to those of its first job.
         _, start, self._end = hparams(dict(hyperparameters), {})
-        self.board._get_file_writer().add_summary(start)
+        self._log_summary(start)
+
+    def _log_summary(self, summary: Summary) -> None:
+        assert self.board.file_writer is not None
+        self.board.file_writer.add_summary(summary)
 
     def note(self, **facts: Any) -> None:
         """Add to run.json."""
@@ -62,7 +66,7 @@ class Run:
             content = path.read_bytes()
             width, height = Image.open(BytesIO(content)).size
             image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
-            self.board._get_file_writer().add_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
+            self._log_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def save_animation(self, name: str, gif: bytes) -> None:
         with atomic(self.folder / f"{name}.gif") as temporary:
@@ -109,7 +113,7 @@ class Run:
     def close(self, status: str) -> None:
         self.note(status=status)
         if status == "finished":
-            self.board._get_file_writer().add_summary(self._end)
+            self._log_summary(self._end)
             shutil.rmtree(self.progress_folder, ignore_errors=True)
         self.board.close()
 

@@ -16,6 +16,7 @@ def noisy(prediction, obs):
     return kalman_update(prediction, obs + 0.1 * torch.randn_like(obs) + 0.1 * np.random.normal())  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_a_rule_that_draws_random_numbers_gives_the_same_table_for_any_number_of_workers(caplog):
     state, lock = torch.get_rng_state(), threading.Lock()
     rules = (noisy, noisy, lambda prediction, obs: lock and noisy(prediction, obs))

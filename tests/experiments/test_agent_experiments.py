@@ -35,7 +35,8 @@ def summary(folder):
     return pd.read_csv(folder / "summary.csv")
 
 
-def test_a_users_rule_and_attack_come_from_their_file(job, tmp_path, caplog, capsys):
+@pytest.mark.slow
+def test_a_users_rule_and_attack_come_from_their_file(job, no_figures, tmp_path, caplog, capsys):
     (tmp_path / "mine.py").write_text(USER_FILE)
     folder = job(
         "experiment=worst_case",
@@ -83,7 +84,8 @@ def test_tuning_picks_the_strength_with_the_best_average_over_aware_attacks():
     ]
 
 
-def test_tuning_plays_its_grid_on_other_episodes_than_the_report(job):
+@pytest.mark.slow
+def test_tuning_plays_its_grid_on_other_episodes_than_the_report(job, no_figures):
     common = (*KEYS, "episodes=20", "experiment.defenses=[huber]", "experiment.attacks=[random,drift_attack]")
     tuned = job("experiment=tune", *common, "defenses.huber.grid=[0.01,1.5,9]", name="tune")
     reported = job("experiment=worst_case", *common, name="report")
@@ -96,7 +98,8 @@ def test_tuning_plays_its_grid_on_other_episodes_than_the_report(job):
     )
 
 
-def test_a_point_of_the_threat_sweep_is_the_worst_case_at_that_threat(job):
+@pytest.mark.slow
+def test_a_point_of_the_threat_sweep_is_the_worst_case_at_that_threat(job, no_figures):
     common = (
         *KEYS,
         "episodes=10",
@@ -115,8 +118,9 @@ def test_a_point_of_the_threat_sweep_is_the_worst_case_at_that_threat(job):
             assert list(point[column]) == list(alone[column])
 
 
-def test_a_point_of_the_covariance_sweep_is_the_wind_experiment_at_those_settings(job):
-    common = ("episodes=6", "task.horizon=5", "attack.probability=0.5")
+@pytest.mark.slow
+def test_a_point_of_the_covariance_sweep_is_the_wind_experiment_at_those_settings(job, no_figures):
+    common = ("episodes=6", "task.horizon=5", "attack.probability=0.5", "animation=false")
     swept = job("experiment=wind_covariance", *common, "experiment.coverages=[0.75]", "experiment.scales=[[1,4]]")
     own = ("attack.coverage=0.75", "task.process_scale=1", "task.obs_scale=4", "experiment.defenses=[]")
     alone = job("experiment=wind", *common, *own, "experiment.perturbations=[random,attack,oracle_attack]", name="b")
@@ -125,7 +129,8 @@ def test_a_point_of_the_covariance_sweep_is_the_wind_experiment_at_those_setting
     assert summary(alone).mean_return.is_unique
 
 
-def test_a_detector_that_may_alarm_more_often_stops_more_of_the_attack(job):
+@pytest.mark.slow
+def test_a_detector_that_may_alarm_more_often_stops_more_of_the_attack(job, no_figures):
     keys = (
         "episodes=150",
         "experiment.attacks=[drift_attack]",
@@ -140,6 +145,7 @@ def test_a_detector_that_may_alarm_more_often_stops_more_of_the_attack(job):
         job("experiment=stealth", *KEYS, *keys, "experiment.mean_times=[1000]", name="long")
 
 
+@pytest.mark.slow
 def test_a_run_leaves_a_true_picture_of_an_attacked_episode_and_a_film(job):
     keys = ("episodes=3", "experiment.defenses=[]", "experiment.perturbations=[random]", "attack.probability=0.7")
     folder = job(*keys)

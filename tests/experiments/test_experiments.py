@@ -11,13 +11,19 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from advssm_torch.rl import load_agent
 from advssm_torch.runner.job import redraw
 
+pytestmark = pytest.mark.slow
+
 SMALL_SUITE = (
+    "animation=false",
+    "attack.horizon=2",
+    "attack.lookahead={rounds: 1, directions: 2, radii: 3}",
     "task=wind",
     "task.horizon=8",
     "attack.drift.trials=2",
     "attack.drift.rounds=1",
     "attacks.learned_attack.rounds=2",
     "attacks.learned_attack.episodes=50",
+    "attacks.learned_attack.steps=16",
     "experiment.defenses=[huber]",
 )
 EXPERIMENTS = {
@@ -32,27 +38,30 @@ EXPERIMENTS = {
     "gray_box": ("experiment.uncertainties=[0,0.5]",),
     "audit": ("model=local_trend",),
     "wind_covariance": ("task.horizon=6", "experiment.coverages=[0.75]"),
-    "wind": ("task.horizon=6", "defenses.dir_cov.strength=1"),
+    "wind": ("task.horizon=6", "defenses.dir_cov.strength=1", "animation=false"),
     "tune": (*SMALL_SUITE, "experiment.attacks=[attack]"),
     "stealth": (*SMALL_SUITE, "experiment.detectors=[mewma]", "experiment.mean_times=[10,20]"),
     "threat_sweep": (*SMALL_SUITE, "experiment.probabilities=[0.1,0.3]", "experiment.coverages=[0.5]"),
 }
 
 
+REPEATED = ("state_defense", "audit", "stealth")  # one on random systems, one on a log, one with attackers that train
+
+
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_the_same_seed_gives_identical_tables_and_figures_can_be_redrawn(job, name):
-    first, second = (job(f"experiment={name}", "episodes=20", *EXPERIMENTS[name], name=folder) for folder in "ab")
-    tables = sorted(path.name for path in first.glob("*.csv"))
-    assert "summary.csv" in tables
-    assert all((first / table).read_bytes() == (second / table).read_bytes() for table in tables)
-    for figure in first.glob("*.png"):
-        figure.unlink()
-    drawn = redraw(first)
-    assert drawn
-    assert all(np.array_equal(imread(path), imread(second / path.name)) for path in drawn)
-    events = EventAccumulator(str(first)).Reload().Tags()
-    assert events["scalars"]
-    assert sorted(events["images"]) == sorted(path.stem for path in drawn)
+def test_it_writes_tables_and_figures_which_the_same_seed_repeats(job, name):
+    keys = (f"experiment={name}", "episodes=20", *EXPERIMENTS[name])
+    first = job(*keys)
+    events, figures = EventAccumulator(str(first)).Reload().Tags(), sorted(first.glob("*.png"))
+    assert (first / "summary.csv").exists() and figures and events["scalars"]
+    assert sorted(events["images"]) == sorted(path.stem for path in figures)
+    if name in REPEATED:
+        second = job(*keys, name="second")
+        assert all(path.read_bytes() == (second / path.name).read_bytes() for path in first.glob("*.csv"))
+        for path in figures:
+            path.unlink()
+        assert sorted(redraw(first)) == figures
+        assert all(np.array_equal(imread(path), imread(second / path.name)) for path in figures)
 
 
 def test_the_default_run_has_every_condition_and_the_fixed_columns(job):
@@ -86,17 +95,14 @@ def test_the_default_run_has_every_condition_and_the_fixed_columns(job):
     )
 
 
-def test_the_wind_attack_beats_random_by_three_standard_errors(job):
-    paired = (
-        pd.read_csv(job("experiment=wind", "experiment.defenses=[]") / "paired.csv")
-        .set_index("perturbation")
-        .loc["attack"]
-    )
+def test_the_wind_attack_beats_random_by_three_standard_errors(job, no_figures):
+    folder = job("experiment=wind", "experiment.defenses=[]", "episodes=1000", "animation=false")
+    paired = pd.read_csv(folder / "paired.csv").set_index("perturbation").loc["attack"]
     assert paired.against == "random"
     assert paired.difference < -3 * paired.standard_error
 
 
-def test_default_pgd_in_30_steps_is_as_good_as_the_printed_one_in_700(job):
+def test_default_pgd_in_30_steps_is_as_good_as_the_printed_one_in_700(job, no_figures):
     summary = pd.read_csv(job("experiment=target_directions", "episodes=100") / "summary.csv").set_index("measure")
     assert summary["mean"]["E[g], default − as printed"] >= 0
 

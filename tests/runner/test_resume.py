@@ -14,6 +14,7 @@ RUN = (
     "experiment=worst_case",
     *KEYS,
     "episodes=10",
+    "animation=false",
     "experiment.defenses=[huber]",
     "experiment.attacks=[random,drift_attack]",
 )
@@ -39,6 +40,7 @@ def interrupt(job, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_keeps_its_rows_and_resumes_to_the_same_tables(job, interrupt, tmp_path):
     whole, played = job(*RUN, name="whole"), interrupt()
     assert len(pd.read_csv(tmp_path / "run/summary.csv")) == 6
@@ -51,6 +53,7 @@ def test_an_interrupted_run_keeps_its_rows_and_resumes_to_the_same_tables(job, i
     assert not (resumed / ".progress").exists()
 
 
+@pytest.mark.slow
 def test_other_settings_or_a_changed_file_are_refused_and_nothing_is_lost(job, interrupt, tmp_path):
     (tmp_path / "mine.py").write_text("from advssm_torch import Huber\n")
     mine = f"defenses.huber.build={tmp_path}/mine.py:Huber"
@@ -64,6 +67,7 @@ def test_other_settings_or_a_changed_file_are_refused_and_nothing_is_lost(job, i
     assert all(path.read_bytes() == content for path, content in before.items())
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_redone_with_a_word_and_one_that_failed_early_is_replaced(job, caplog):
     with pytest.raises(ValueError, match="did you mean huber"):
         job(*RUN, "experiment.defenses=[hubber]")
@@ -74,6 +78,7 @@ def test_a_finished_run_is_redone_with_a_word_and_one_that_failed_early_is_repla
     assert not list(folder.glob("*.pdf"))
 
 
+@pytest.mark.slow
 def test_the_command_leaves_a_refused_folders_configuration_alone(advssm, tmp_path):
     quick = ("experiment=target_directions", "episodes=3", "experiment.printed.steps=2", "hydra.run.dir=run")
     assert "E[g], default ? as printed" in advssm(*quick, env={"PYTHONIOENCODING": "cp1252"}).stdout

@@ -19,7 +19,8 @@ def record(folder):
     return json.loads((folder / "run.json").read_text())
 
 
-def test_a_controller_in_a_file_is_audited_and_what_needs_gradients_is_skipped(job):
+@pytest.mark.slow
+def test_a_controller_in_a_file_is_audited_and_what_needs_gradients_is_skipped(job, no_figures):
     source = f"{ROOT}/docs/examples/controller.py:balance"
     folder = job(*QUICK, *SHORT_GYM, f"agent.path={source}", "experiment.defenses=[dir_clip]")
     assert record(folder)["agent"]["source"] == source
@@ -27,7 +28,8 @@ def test_a_controller_in_a_file_is_audited_and_what_needs_gradients_is_skipped(j
     assert set(pd.read_csv(folder / "summary.csv").perturbation) == {"clean", "random", "worst"}
 
 
-def test_a_class_in_a_file_is_built_and_a_critic_lets_the_gradient_attack_run(job, tmp_path):
+@pytest.mark.slow
+def test_a_class_in_a_file_is_built_and_a_critic_lets_the_gradient_attack_run(job, no_figures, tmp_path):
     (tmp_path / "mine.py").write_text(
         "import torch\n"
         "class Actor(torch.nn.Module):\n"
@@ -39,7 +41,8 @@ def test_a_class_in_a_file_is_built_and_a_critic_lets_the_gradient_attack_run(jo
     assert "attack" in set(pd.read_csv(folder / "summary.csv").perturbation)
 
 
-def test_a_fitted_model_is_passed_back_or_resumed_without_a_new_fit(job, monkeypatch, tmp_path):
+@pytest.mark.slow
+def test_a_fitted_model_is_passed_back_or_resumed_without_a_new_fit(job, no_figures, monkeypatch, tmp_path):
     keys = (*QUICK, *SHORT_GYM, BUNDLED_DQN, "experiment.defenses=[]", "task.noise=0.3")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(suites.SuiteSettings, "suite", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))

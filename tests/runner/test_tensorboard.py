@@ -9,9 +9,10 @@ import time
 from urllib.request import ProxyHandler, Request, build_opener
 
 import pytest
-from conftest import ROOT
+from conftest import command
 from playwright.sync_api import expect, sync_playwright
 
+pytestmark = pytest.mark.slow
 BROWSER = os.environ.get("ADVSSM_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
 
 
@@ -26,8 +27,8 @@ def board(tmp_path_factory):
         "++system.action_range=0.25",
         f"hydra.sweep.dir={folder}",
     ]
-    subprocess.run([sys.executable, "-m", "advssm_torch", *sweep], cwd=ROOT, check=True, capture_output=True)
-    command = [
+    command(folder, *sweep).check_returncode()
+    words = [
         sys.executable,
         "-m",
         "tensorboard.main",
@@ -40,7 +41,7 @@ def board(tmp_path_factory):
         "--load_fast",
         "false",
     ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as server:
         try:
             address = next(
                 word

@@ -72,7 +72,7 @@ class Results:
                 for index, (key, suite) in enumerate(plan.items())
                 if key not in known and key.condition.perturbation != "worst"
             ]
-            played = call_all(Suite.play, calls, workers)
+            played = call_all(Suite.play, calls, workers, preload="advssm_torch.rl.suite.preloaded")
             for index, key in enumerate(plan):
                 outcome = self._worst(key) if key.condition.perturbation == "worst" else known.get(key) or next(played)
                 share_done[index] = 1

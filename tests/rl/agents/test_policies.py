@@ -99,6 +99,7 @@ def test_objectives_name_what_an_agent_lacks():
     rl.agent_objective(PENDULUM, rl.Policy(nn.Linear(3, 1), critic=nn.Linear(3, 1)))
 
 
+@pytest.mark.slow
 def test_looking_ahead_hurts_a_controller_with_neither_critic_nor_gradients():
     agent = CARTPOLE.attach(lambda obs: obs @ torch.as_tensor(GAINS) > 0)
     attack = OnlineAttack(look_ahead_objective(CARTPOLE, agent, 6), coverage=0.95, solver=Search(1, 2, 3))

@@ -82,6 +82,7 @@ def test_wind_episodes_end_with_a_bonus_or_a_penalty():
     assert step[1] > 49
 
 
+@pytest.mark.slow
 def test_algorithm_3_matches_plain_monte_carlo():
     task, agent, generator = wind(), load_agent(BUNDLED / "ppo-Wind-v0.zip"), torch.Generator().manual_seed(1)
     cov = 0.05 * torch.eye(4).double()

@@ -27,7 +27,7 @@ _LARGEST_FILE = 2**28  # bytes, unpacked
 Width = Annotated[int, Field(ge=0, le=1024)]
 
 
-class Fit(BaseModel):
+class Blueprint(BaseModel):
     """All of a fitted task but the weights of its world."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -53,7 +53,7 @@ class Fit(BaseModel):
 class FittedTask(Task):
     """What `fit_task` and `load_task` return. `fit.entries` says how each entry of the observation is treated."""
 
-    fit: Fit = field(kw_only=True)
+    fit: Blueprint = field(kw_only=True)
 
     def describe(self) -> list[str]:
         entries, kind = self.fit.entries, "with a small network" if self.fit.hidden[0] else "as a linear map"
@@ -84,7 +84,7 @@ def _shown_jacobian(entries: list[int], state: Tensor, _: Tensor | None) -> Tens
     return torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)[entries]
 
 
-def assemble(fit: Fit, world: FittedWorld, own_wrappers: Sequence[Wrapper]) -> FittedTask:
+def assemble(fit: Blueprint, world: FittedWorld, own_wrappers: Sequence[Wrapper]) -> FittedTask:
     entries = fit.entries
     sensor_var = np.zeros(len(entries.spread))
     sensor_var[entries.sensor] = np.square(entries.noise)
@@ -121,7 +121,7 @@ def load_task(path: str | Path, env_id: str | None = None, wrappers: Sequence[Wr
             header = json.loads(stored["header"].item())
             if (version := header.pop("format_version")) > FORMAT_VERSION:
                 raise ValueError(f"it has format version {version}; upgrade advssm-torch")
-            fit = Fit.model_validate(header)
+            fit = Blueprint.model_validate(header)
             world = FittedWorld(fit.entries, fit.action_dim, fit.choices, fit.hidden)
             world.load_state_dict({name: torch.as_tensor(stored[name], device="cpu") for name in world.state_dict()})
         if not all(weight.isfinite().all() for weight in world.buffers()):

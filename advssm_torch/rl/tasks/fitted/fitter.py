@@ -15,7 +15,7 @@ from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.tasks.environments import Plant, Wrapper
 from advssm_torch.rl.tasks.fitted.entries import Entries, Noise, center, check_indices, check_noise, classify, wrap
-from advssm_torch.rl.tasks.fitted.fitted_task import Fit, FittedTask, assemble
+from advssm_torch.rl.tasks.fitted.fitted_task import Blueprint, FittedTask, assemble
 from advssm_torch.rl.tasks.fitted.regression import fit_log_odds, fit_values
 from advssm_torch.rl.tasks.fitted.world import FittedWorld
 from advssm_torch.rl.tasks.matching import match_agent
@@ -80,7 +80,7 @@ def fit_task(
     init_mean = center(first, entries.angles)
     init_var = wrap(first - init_mean, entries.angles).var(0)
     init_var[entries.exact] = 0
-    fit = Fit(
+    fit = Blueprint(
         env_id=env_id,
         env_kwargs=dict(plant.env_kwargs),
         own_wrappers=len(wrappers),
@@ -169,7 +169,7 @@ def _error_cov(world: FittedWorld, played: Transitions) -> np.ndarray:
 
 
 def _calibrate(
-    fit: Fit, world: FittedWorld, wrappers: Sequence[Wrapper], agent: Any, allow_mismatch: bool, seed: int
+    fit: Blueprint, world: FittedWorld, wrappers: Sequence[Wrapper], agent: Any, allow_mismatch: bool, seed: int
 ) -> FittedTask:
     """Scale the model's error until about 5% of honest steps alarm in the closed loop, by bracketing and bisection."""
     tried, scale, low, high = [], 1.0, 0.0, math.inf

@@ -81,6 +81,7 @@ def test_another_noise_keeps_the_dynamics_and_is_calibrated_again(wheel):
     assert honest_alarms(louder, louder.attach(steer), 100, (123,)).share == pytest.approx(0.05, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_hidden_entry_is_inferred_behind_a_time_feature_and_stacked_frames():
     def newest(obs):
         return steer(obs[..., 5:])
