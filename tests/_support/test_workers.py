@@ -4,6 +4,7 @@ import threading
 import time
 
 import numpy as np
+import pytest
 import torch
 from joblib import Parallel, delayed
 from toy import AGENT, hold
