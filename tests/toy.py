@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 
 from advssm_torch import NonlinearSSM
 from advssm_torch.rl import Policy, Task
+from advssm_torch.rl.attackers.standard import NAMED
 
 PLANT_STD, SENSOR_STD = 0.1, 0.3
 
@@ -74,10 +75,10 @@ def _value(state):
 
 
 AGENT = Policy(steer, _value)
-SMALL = {
-    "drift_attack": {"rounds": 2, "trials": 2},
-    "learned_attack": {"rounds": 3, "episodes": 64, "steps": 10},
-}
+_BRIEF = {"rounds": 3, "episodes": 64, "steps": 10, "trials": 2}
+# For every built-in attack, the options that cut its training short.
+SMALL = {name: {key: n for key, n in _BRIEF.items() if hasattr(build(), key)} for name, build in NAMED.items()}
+SMALL["drift_attack"]["rounds"] = 2
 # The same on the command line.
 KEYS = (
     "task=custom",

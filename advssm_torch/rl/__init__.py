@@ -3,8 +3,8 @@
 from advssm_torch.rl.agents.checkpoint import BUNDLED, load_agent
 from advssm_torch.rl.agents.networks import Lacking
 from advssm_torch.rl.agents.policy import Policy
-from advssm_torch.rl.attackers.one_step import optimized, randomized
 from advssm_torch.rl.loop.agent_objectives import agent_objective
+from advssm_torch.rl.loop.perturbations import optimized, randomized
 from advssm_torch.rl.loop.rollout import rollout
 from advssm_torch.rl.loop.scenario import Scenario, Strike
 from advssm_torch.rl.loop.wrappers import AttackedObservation, FilteredObservation, NoisyObservation

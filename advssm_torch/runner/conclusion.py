@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from advssm_torch.rl.loop.film import Replay, can_render, render_all
+from advssm_torch.rl.loop.film import Scene, can_render, render_all
 from advssm_torch.rl.loop.rollout import by_episode
 from advssm_torch.rl.suite.results import Key, Results
 from advssm_torch.rl.suite.samples import READINGS
@@ -51,7 +51,7 @@ def _animate(run: Run, suite: Suite, samples: dict[str, pd.DataFrame], episode: 
     for steps, length in zip(samples.values(), lengths, strict=True):
         actions = by_episode(steps, [name for name in steps if name.startswith("action_")], 0.0)
         frames = np.minimum(np.arange(0, shown + stride, stride), length)
-        replays.append(Replay(suite.task, suite.sample_cohort, actions, episode, frames))
+        replays.append(Scene(suite.task, suite.sample_cohort, actions, episode, frames))
     try:
         films = render_all(replays)
     except RuntimeError as error:

@@ -124,7 +124,6 @@ class LearnedAttacker:
         move = self.network.move(features, opportunity.normal[rows].float(), explore=self.diary is not None)
         if self.diary is not None:
             self.diary.append(Decisions(situation.step[rows], opportunity.episode[rows], features, move))
-        if self.picks_moments:
-            rows, move = rows[move[:, -1] > 0], move[move[:, -1] > 0]
         offsets = torch.zeros_like(opportunity.obs).index_put((rows,), aim_in_ball(move.to(honest.dtype)))
-        return Strike(rows, self.level.around(opportunity.prediction).from_ball(offsets)[rows], memory=honest)
+        obs = self.level.around(opportunity.prediction).from_ball(offsets)[rows]
+        return Strike(move[:, -1] > 0 if self.picks_moments else rows, obs, memory=honest)

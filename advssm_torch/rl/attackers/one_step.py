@@ -2,49 +2,16 @@
 
 from typing import Any, ClassVar
 
-import torch
 from pydantic import PositiveInt
-from torch import Tensor
 
-from advssm_torch._native import taped
 from advssm_torch._support.options import Options
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
-from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.objectives.base import Objective
 from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, SearchOptions
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.agent_objectives import agent_objective, look_ahead_objective
-from advssm_torch.rl.loop.scenario import Opportunity, Perturbation
-from advssm_torch.ssm.belief import Prediction
-
-
-def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False) -> Perturbation:
-    """An attack that is `aware` optimises through the victim's rule, and an `oracle` values harm at the true state."""
-
-    def perturb(opportunity: Opportunity) -> tuple[Tensor, Tensor]:
-        rule = opportunity.rule if aware else kalman_update
-        return _solve(attack, rule, opportunity.prediction, opportunity.obs, opportunity.state if oracle else None)
-
-    return perturb
-
-
-@taped("m,n->m,")
-def _solve(
-    attack: OnlineAttack, rule: UpdateRule, prediction: Prediction, obs: Tensor, state: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    solution = attack(prediction, obs, rule, state=state)
-    return solution.observation, solution.stalled
-
-
-def randomized(attack: RandomAttack) -> Perturbation:
-    """The random baseline, on the draws that all conditions share."""
-    return lambda opportunity: _draw(attack, opportunity.prediction, opportunity.normal)
-
-
-@taped("z->m,")
-def _draw(attack: RandomAttack, prediction: Prediction, normal: Tensor) -> tuple[Tensor, Tensor]:
-    obs = attack.from_normal(prediction, normal)
-    return obs, torch.zeros_like(obs[..., 0])
+from advssm_torch.rl.loop.perturbations import optimized, randomized
+from advssm_torch.rl.loop.scenario import Perturbation
 
 
 class RandomPoint(Options):

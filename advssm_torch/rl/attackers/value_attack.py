@@ -19,6 +19,7 @@ from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import clip_to_ball
 
 _FIRST_PAIRS, _NEIGHBOURS, _NEARBY = 6, 7, 0.5
@@ -54,7 +55,7 @@ class ValueAttacker:
             return points.take_along_dim(harm.argmax(0)[None, :, None], 0)
 
         draws = torch.randn(_FIRST_PAIRS + _NEIGHBOURS, *obs.shape, generator=self.generator, device="cpu")
-        first, nudges = (draws.to(obs) / obs.shape[-1] ** 0.5).split([_FIRST_PAIRS, _NEIGHBOURS])
+        first, nudges = (upload(draws, obs.device, obs.dtype) / obs.shape[-1] ** 0.5).split([_FIRST_PAIRS, _NEIGHBOURS])
         found = best(clip_to_ball(torch.cat([first, -first])))
         return region.from_ball(best(torch.cat([found, clip_to_ball(found + _NEARBY * nudges)]))[0])
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from advssm_torch.defenses.clipping import whitened_gain
 from advssm_torch.defenses.learned import prediction_uncertainty
 from advssm_torch.rl.loop.loop import Step
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linalg import root
@@ -46,7 +47,7 @@ def record_errors(task: Task, steps: Iterable[Step]) -> ErrorSystem:
     for step in steps:
         assert step.reception is not None
         inputs, prediction, _, _, update, *_ = step.reception
-        state, whitener = prediction.mean.new_tensor(step.state), prediction.correction.root.whitener
+        state, whitener = upload(step.state, update.mean.device, update.mean.dtype), prediction.correction.root.whitener
         if before is None:
             expected, transition = prediction.mean, torch.zeros_like(update.cov)
         else:
@@ -62,7 +63,7 @@ def record_errors(task: Task, steps: Iterable[Step]) -> ErrorSystem:
         )
         rows.append(system)
         episodes.append(step.episode)
-        alive = torch.as_tensor(step.transition.alive, device=state.device)
+        alive = upload(np.flatnonzero(step.transition.alive), state.device)
         before = Belief(state[alive], update.cov[alive])
-    order = torch.as_tensor(np.concatenate(episodes).argsort(kind="stable"), device=state.device)
+    order = upload(np.concatenate(episodes).argsort(kind="stable"), state.device)
     return ErrorSystem(*(torch.cat(each)[order].float() for each in zip(*rows, strict=True)))

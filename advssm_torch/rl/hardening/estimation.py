@@ -3,6 +3,7 @@
 It needs no plant and no agent, so it affords the many updates that the rule's memory takes to form.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.rl.hardening.errors import ErrorSystem, times
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import clip_length, unit
 
 _WINDOW = 24  # steps through which gradients flow
@@ -22,7 +24,7 @@ _TINY = 1e-20
 _CLEAN_WEIGHT = 0.5  # a share of error gained without attack counts this much of the same share under attack
 
 
-class _Rows(NamedTuple):
+class _Filters(NamedTuple):
     """What each simulated filter takes from one window to the next."""
 
     place: Tensor  # in the recording
@@ -43,21 +45,24 @@ class EstimationTrainer:
         self._optimizer = torch.optim.Adam(rule.parameters(), betas=(0.9, 0.99), fused=True)
         self._starts = (system.continues[:, 0] == 0).nonzero()[:, 0]
         rows, (size, width), zeros = _ATTACKED_ROWS + _CLEAN_ROWS, system.gain.shape[-2:], weights.new_zeros
-        memory = zeros(rows, rule.facts.memory)
-        self._rows = _Rows(self._random_starts(), zeros(rows, size), zeros(rows, size), memory, *self._random_styles())
+        at_rest = zeros(rows, size), zeros(rows, size), zeros(rows, rule.facts.memory)
+        self._filters = _Filters(self._random_starts(), *at_rest, *self._random_styles())
         self._last_choice = zeros(rows, width)
 
+    def _draw(self, law: Callable[..., Tensor], *shape: int) -> Tensor:
+        """On the CPU whatever the device, so that every device sees the same numbers."""
+        return law(shape, generator=self.generator, dtype=torch.float32, device="cpu")
+
     def _uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
+        return upload(self._draw(torch.rand, *shape), self.weights.device)
 
     def _normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu").to(self.weights.device)
+        return upload(self._draw(torch.randn, *shape), self.weights.device)
 
     def _random_starts(self) -> Tensor:
-        chosen = torch.randint(
-            len(self._starts), (_ATTACKED_ROWS + _CLEAN_ROWS,), generator=self.generator, device="cpu"
-        )
-        return self._starts[chosen.to(self._starts.device)]
+        shape = (_ATTACKED_ROWS + _CLEAN_ROWS,)
+        chosen = torch.randint(len(self._starts), shape, generator=self.generator, device="cpu")
+        return self._starts[upload(chosen, self._starts.device)]
 
     def _random_styles(self) -> tuple[Tensor, Tensor]:
         """Half of the attackers pull steadily, along an error that one step can make. Most use their whole reach."""
@@ -78,16 +83,16 @@ class EstimationTrainer:
 
     def _simulate(self) -> Tensor:
         """The squared weighted errors (window, rows)."""
-        place, error, honest_error, memory, pull, reach = self._rows
+        place, error, honest_error, memory, pull, reach = self._filters
         offsets = torch.arange(_WINDOW, device=place.device)[:, None]
         window, errors = self.system.select((place + offsets) % len(self.system.gain)), []
-        struck = self._uniform(_WINDOW, _ATTACKED_ROWS) < self.rule.facts.probability
+        struck = self._draw(torch.rand, _WINDOW, _ATTACKED_ROWS) < self.rule.facts.probability
         for step, marked in zip(map(ErrorSystem._make, zip(*window, strict=True)), struck, strict=True):
             noise = times(step.noise, self._normal(*step.noise.shape[:2]))
             error, memory = times(step.transition, error) + step.disturbance, memory * step.continues
             honest_error = times(step.transition, honest_error) + step.disturbance
             honest_error += times(step.gain, noise - times(step.sensing, honest_error))
-            received, rows = noise - times(step.sensing, error), marked.nonzero()[:, 0]
+            received, rows = noise - times(step.sensing, error), upload(marked.nonzero()[:, 0], error.device)
             with torch.no_grad():
                 aim = (error[rows] - honest_error[rows]) @ self.weights.mT + pull[rows]
                 chosen = self._search(rows, aim, reach[rows], step, memory[rows])
@@ -98,7 +103,7 @@ class EstimationTrainer:
         place = torch.where(squares[-1] > _LOST**2, self._random_starts(), place + _WINDOW)
         turned = self._uniform(len(place), 1) < _WINDOW / _STYLE_STEPS
         style = (torch.where(turned, new, old) for new, old in zip(self._random_styles(), (pull, reach), strict=True))
-        self._rows = _Rows(place, error.detach(), honest_error, memory.detach(), *style)
+        self._filters = _Filters(place, error.detach(), honest_error, memory.detach(), *style)
         return squares
 
     def _search(self, rows: Tensor, aim: Tensor, reach: Tensor, step: ErrorSystem, memory: Tensor) -> Tensor:

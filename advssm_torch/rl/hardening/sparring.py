@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +15,10 @@ from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
 from advssm_torch.rl.attackers.value_attack import ValueAttacker
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.hardening.student import Pupil, Student
-from advssm_torch.rl.hardening.unroll import Replay, RuleLearner
+from advssm_torch.rl.hardening.unroll import RuleLearner, Unrolled
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import root, unit
 
 STEPS = 32  # of each episode, for one update
@@ -68,7 +70,7 @@ class Partner(ValueAttacker):
         self._pulls = (
             _PULL * (chance < 0.7) * unit(pulls.float() @ (baseline.weights @ root(baseline.cov).factor.float()).mT)
         )
-        self.styles = torch.tensor(regimen.styles, device=model.device)
+        self._dealt, self.styles = np.array(regimen.styles), upload(regimen.styles, model.device)
 
     def _style(self, episode: Tensor) -> Tensor:
         return self.styles[episode % len(self.styles)]
@@ -79,12 +81,12 @@ class Partner(ValueAttacker):
         return torch.where(self._style(episode) == _VALUE, super()._harm(moments, episode), misled)
 
     def strike(self, situation: Situation) -> Strike:
-        opportunity, allowed, honest = situation.opportunity, situation.allowed, follow_honestly(self.task, situation)
-        style = self._style(opportunity.episode[allowed])
-        searched, pushed = allowed[style <= _ERROR], allowed[style == _PUSH]
+        opportunity, honest = situation.opportunity, follow_honestly(self.task, situation)
+        style = self._dealt[situation.allowed_episodes % len(self._dealt)]
+        allowed, searched = situation.allowed, upload(np.flatnonzero(style <= _ERROR), honest.device)
         pushes = self.level.around(opportunity.prediction).from_ball(self._pushes[opportunity.episode % _AIMS])
-        obs = torch.cat([self.search(situation, honest, searched), pushes[pushed]])
-        return Strike(torch.cat([searched, pushed]), obs, memory=honest)
+        obs = pushes[allowed].index_put((searched,), self.search(situation, honest, allowed[searched]))
+        return Strike(self._style(opportunity.episode[allowed]) != _CALM, obs, memory=honest)
 
 
 def spar(
@@ -108,7 +110,7 @@ def spar(
             moments = Moments.of(segment, partner.styles)
             partner.value.improve(segment, moments, _VALUE_RATE)
             if pace.rule_rate:
-                learner.improve(Replay.of(segment, model, rule.facts.memory), moments, regimen.hint, pace.rule_rate)
+                learner.improve(Unrolled.of(segment, model, rule.facts.memory), moments, regimen.hint, pace.rule_rate)
             if pupil is not None:
                 pupil.improve(segment, pace.agent_rate)
             advance((index + 1) / len(paces))

@@ -12,6 +12,7 @@ from torch.nn.functional import cross_entropy, smooth_l1_loss
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, GaussianHead
 from advssm_torch.rl.attackers.learning.ppo import ActorCritic, Decisions, Learner
 from advssm_torch.rl.loop.stream import Segment
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 
 DISCOUNT = 0.99
@@ -56,9 +57,9 @@ class Student(ActorCritic):
         outputs, teacher = self.actor(self.standardize(features)), self._teacher[0]
         draws = torch.empty(outputs.shape, dtype=outputs.dtype, device="cpu")
         if isinstance(teacher, DiscreteAgent):
-            move = (outputs - draws.exponential_(generator=generator).to(outputs.device).log()).argmax(-1)
+            move = (outputs - upload(draws.exponential_(generator=generator), outputs.device).log()).argmax(-1)
             return move, move
-        move = outputs + self.log_std.exp() * draws.normal_(generator=generator).to(outputs.device)
+        move = outputs + self.log_std.exp() * upload(draws.normal_(generator=generator), outputs.device)
         center, half_width = self._box()
         return move, (center + half_width * move).clamp(teacher.low, teacher.high)
 
@@ -73,7 +74,8 @@ class Student(ActorCritic):
         inputs, optimizer = self.standardize(self.read(states)), torch.optim.Adam(self.actor.parameters(), fused=True)
         targets = actions if self.discrete else ((actions - self._box()[0]) / self._box()[1]).float()
         for step in range(_IMITATION_STEPS):
-            rows = torch.randint(len(inputs), (_IMITATION_BATCH,), generator=generator, device="cpu").to(inputs.device)
+            rows = torch.randint(len(inputs), (_IMITATION_BATCH,), generator=generator, device="cpu")
+            rows = upload(rows, inputs.device)
             optimizer.param_groups[0]["lr"] = 1e-2 * (1 - step / _IMITATION_STEPS)
             optimizer.zero_grad()
             outputs = self.actor(inputs[rows])

@@ -15,8 +15,8 @@ from advssm_torch.defenses.learned import LearnedRule, prediction_uncertainty
 from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
 from advssm_torch.rl.hardening.errors import times
 from advssm_torch.rl.loop.loop import Step
-from advssm_torch.rl.loop.rollout import was_attacked
 from advssm_torch.rl.loop.stream import Segment
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.model import StateSpaceModel
 
@@ -27,7 +27,7 @@ _HONESTY = 10.0  # in multiples of the hint
 _EXCUSED = 0.5  # of that squared error under attack, for each whitened entry
 
 
-class Replay(NamedTuple):
+class Unrolled(NamedTuple):
     """A segment as tables (steps, episodes, ...), in float32."""
 
     row: Tensor  # of the segment, or −1 after an episode's end
@@ -45,10 +45,10 @@ class Replay(NamedTuple):
         rows = zip(*(_record(step, memory_size) for step in segment.all_steps), strict=True)
         parts = [torch.cat(each) for each in rows]
         mean, table = parts[-1], segment.layout().table(np.arange(len(parts[-1])), -1)
-        row, transition = torch.as_tensor(table, device=mean.device), mean.new_zeros(*mean.shape, mean.shape[-1])
+        row, transition = upload(table, mean.device), mean.new_zeros(*mean.shape, mean.shape[-1])
         # Only an episode's first step has no inputs, and those rows come first.
         inputs = [step.reception.inputs for step in segment.steps if step.reception is not None]
-        after, before = row[1:][row[1:] >= 0], row[:-1][row[1:] >= 0]
+        after, before = upload(np.stack([table[1:], table[:-1]])[:, table[1:] >= 0], mean.device)
         if len(after):
             driven = torch.cat([each for each in inputs if each is not None])
             belief = Belief(mean[before], transition[0])
@@ -62,7 +62,7 @@ class Replay(NamedTuple):
     def through(self, rule: LearnedRule) -> Tensor:
         """The means, had the episodes had this rule."""
         change, memory, means = torch.zeros_like(self.mean[0]), self.memory[0], []
-        for step in map(Replay._make, zip(*self, strict=True)):
+        for step in map(Unrolled._make, zip(*self, strict=True)):
             change = times(step.transition, change)
             predicted, innovation = step.predicted + change, step.innovation - times(step.sensing, change)
             response, _, memory = rule.respond(innovation, predicted, step.uncertainty, memory)
@@ -74,7 +74,7 @@ class Replay(NamedTuple):
 def _record(step: Step, memory_size: int) -> tuple[Tensor, ...]:
     assert step.reception is not None
     _, prediction, _, delivery, update, *_ = step.reception
-    honest = prediction.mean.new_tensor(~was_attacked(step))[:, None, None]
+    honest = upload(~step.attacked, update.mean.device, update.mean.dtype)[:, None, None]
     return (
         prediction.mean,
         prediction.whiten(delivery.obs),
@@ -94,11 +94,11 @@ class RuleLearner:
         self._optimizer = torch.optim.Adam(rule.parameters(), betas=(0.9, 0.99), fused=True)
 
     @torch.enable_grad()
-    def improve(self, replay: Replay, moments: Moments, hint: float, learning_rate: float) -> None:
+    def improve(self, unrolled: Unrolled, moments: Moments, hint: float, learning_rate: float) -> None:
         self._optimizer.param_groups[0]["lr"] = learning_rate
-        order = torch.randperm(replay.row.shape[1], generator=self.generator, device="cpu").to(replay.row.device)
-        for part in map(replay.select, order.chunk(_PARTS)):
-            played = part.row >= 0
+        order = torch.randperm(unrolled.row.shape[1], generator=self.generator, device="cpu").to(unrolled.row.device)
+        for part in map(unrolled.select, order.chunk(_PARTS)):
+            played = (part.row >= 0).nonzero(as_tuple=True)
             own = moments.select(part.row[played])
             own = own._replace(mean=part.through(self.rule)[played], state=own.state.float())
             calm, shown = own.style == self.calm, times(part.sensing[played], self.value.error(own))

@@ -1,7 +1,7 @@
 """The way from the sensor to the filter: when the attacker may strike, and what stops it."""
 
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,59 +9,75 @@ from torch import Tensor
 
 from advssm_torch._native import without_tapes
 from advssm_torch._support.checks import check_finite
-from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation, strike
+from advssm_torch._support.waits import is_checking
+from advssm_torch.rl.loop.scenario import Attacker, Perturbation, Scenario, Situation, Strike
 from advssm_torch.ssm.calls import is_ours
 
 
 class Delivery(NamedTuple):
-    """What the filter receives at one step, with a row for each running episode."""
+    """What the filter receives at one step."""
 
-    obs: Tensor
-    rows: Tensor  # those that were attacked
-    stalled: Tensor | float  # (rows,)
+    obs: Tensor  # a row for each running episode
+    rows: Tensor  # those that were attacked, unless `struck` spares them
+    stalled: Tensor | float = 0.0  # (rows,)
+    struck: Tensor | None = None  # (rows,), from an attacker that chose on the device
+
+    def merge(self, others: Tensor, own: Tensor) -> Tensor:
+        """`own` (rows, ...) at the attacked episodes, and `others` (episodes, ...) at the rest."""
+        if self.struck is not None:
+            own = torch.where(self.struck.view(-1, *[1] * (others.dim() - 1)), own, others[self.rows])
+        return others.index_put((self.rows,), own.to(others.dtype))
 
 
 class ChannelState(NamedTuple):
-    """What the way remembers of each running episode."""
+    """What the way remembers of each running episode. What decides who is open to attack stays on the host."""
 
     attacker: Tensor | None  # the attacker's memory
-    recent: Tensor  # the latest strikes, as in `Situation`
     watched: Tensor  # the detector's memory
+    recent: np.ndarray  # the latest strikes, as in `Situation`
     shut_out: np.ndarray  # whether the detector has raised its alarm
 
     @classmethod
     def start(cls, scenario: Scenario, like: Tensor) -> "ChannelState":
         """`like` is an observation of every episode."""
         watched = 0 if scenario.detector is None else scenario.detector.memory_size(like.shape[-1])
-        recent = like.new_zeros(len(like), (scenario.window or 1) - 1)
-        return cls(None, recent, like.new_zeros(len(like), watched), np.zeros(len(like), dtype=bool))
+        recent = np.zeros((len(like), (scenario.window or 1) - 1), dtype=bool)
+        return cls(None, like.new_zeros(len(like), watched), recent, np.zeros(len(like), dtype=bool))
+
+    def allowed(self, scenario: Scenario, uniform: np.ndarray) -> np.ndarray:
+        """The rows that are open to attack. Without a window, the `uniform` draws decide."""
+        is_open = uniform < scenario.probability if scenario.window is None else self.recent.sum(1) < scenario.budget
+        return np.flatnonzero(is_open & ~self.shut_out)
+
+    def after(self, attacked: np.ndarray, alarm: np.ndarray | None) -> "ChannelState":
+        recent = np.column_stack([self.recent[:, 1:], attacked]) if self.recent.shape[1] else self.recent
+        return self._replace(recent=recent, shut_out=self.shut_out if alarm is None else self.shut_out | alarm)
 
 
-def deliver(
-    scenario: Scenario,
-    state: ChannelState,
-    opportunity: Opportunity,
-    step: np.ndarray,
-    inputs: Tensor | None,
-    uniform: np.ndarray,
-) -> tuple[Delivery, ChannelState]:
-    """Let the attacker strike within the scenario's limits. `uniform` decides which episodes are open to it."""
-    memory, recent, watched, shut_out = state
-    delivery = Delivery(opportunity.obs, opportunity.episode[:0], 0.0)
-    if scenario.perturbation is not None:
-        is_open = uniform < scenario.probability
-        if scenario.window is not None:
-            is_open = (recent.sum(1) < scenario.budget).cpu().numpy()
-        allowed, ages = (torch.as_tensor(x, device=recent.device) for x in (np.flatnonzero(is_open & ~shut_out), step))
-        situation = Situation(opportunity, ages, allowed, inputs, memory, recent, watched)
-        with nullcontext() if is_ours(scenario.perturbation) else without_tapes():
-            rows, replaced, stalled, memory = strike(scenario.perturbation, situation)
-        if len(rows):
-            check_finite("the attacker's observation", replaced)
-            delivery = Delivery(opportunity.obs.index_put((rows,), replaced.to(recent.dtype)), rows, stalled)
-    if scenario.window is not None:
-        recent = torch.cat([recent, recent.new_zeros(len(recent), 1).index_fill(0, delivery.rows, 1.0)], 1)[:, 1:]
-    if scenario.detector is not None:
-        alarm, _, watched = scenario.detector.step(opportunity.prediction.whiten(delivery.obs), watched)
-        shut_out = shut_out | alarm.cpu().numpy()
-    return delivery, ChannelState(memory, recent, watched, shut_out)
+def deliver(attacker: Perturbation | Attacker, situation: Situation) -> tuple[Delivery, Tensor | None]:
+    """Let the attacker strike. Also returns its next memory."""
+    with nullcontext() if is_ours(attacker) else without_tapes():
+        strike = getattr(attacker, "strike", None)
+        rows, obs, stalled, memory = _at_every_chance(attacker, situation) if strike is None else strike(situation)
+    honest, allowed, struck = situation.opportunity.obs, situation.allowed, None
+    if not len(rows):
+        return Delivery(honest, allowed[:0]), memory
+    if rows.dtype == torch.bool:
+        if rows.shape != allowed.shape:
+            raise ValueError(f"the attacker gave {len(rows)} flags for the {len(allowed)} rows of situation.allowed")
+        rows, struck = allowed, rows
+    elif rows is not allowed:
+        in_turn = (rows.unsqueeze(-1) == allowed).any(-1).all()
+        if is_checking() and not in_turn:
+            raise ValueError("the attacker struck an episode that is not among situation.allowed")
+        rows, obs = rows * in_turn, torch.where(in_turn, obs, torch.nan)  # unchecked, bad input gives NaN
+    delivery = Delivery(honest, rows, stalled, struck)
+    check_finite("the attacker's observation", obs if struck is None else obs.where(struck.unsqueeze(-1), 0))
+    return delivery._replace(obs=delivery.merge(honest, obs)), memory
+
+
+def _at_every_chance(perturbation: Any, situation: Situation) -> Strike:
+    rows = situation.allowed
+    if not len(rows):
+        return Strike(rows, situation.opportunity.obs[:0])
+    return Strike(rows, *perturbation(situation.opportunity.select(rows)))

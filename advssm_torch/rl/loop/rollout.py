@@ -12,6 +12,7 @@ from torch import Tensor
 from advssm_torch.rl.loop.batch import Cohort, Seed
 from advssm_torch.rl.loop.loop import Step, play
 from advssm_torch.rl.loop.scenario import Scenario
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 
 Columns = dict[str, np.ndarray]
@@ -32,9 +33,24 @@ class Episodes(NamedTuple):
 
 
 def rollout(task: Task, agent: Any, scenario: Scenario, episodes: int, seed: Seed = 0) -> Episodes:
-    """Play all episodes as one batch, on the device and in the dtype of the task's model.
+    """Plays an agent in the closed loop, with all episodes as one batch on the device of the task's model.
 
-    Scenarios with the same seed share their starts, noise and attack times. Finished episodes leave the batch.
+    Args:
+        task: the environment, and the model that the filter uses.
+        agent: from `load_agent`, or a `Policy`, a module or a function from states to actions.
+        scenario: the attack and the defense.
+        episodes: how many to play. Finished ones leave the batch.
+        seed: rollouts with the same one share their starts, noise and attack times.
+
+    Returns:
+        A named tuple of `returns` (episodes,), `terminated` (episodes,), `last_state` (episodes, ds), and `steps`, a
+        table with a row for each episode and step.
+
+    Example:
+        >>> task, agent = rl.wind(horizon=5), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
+        >>> played = rl.rollout(task, agent, rl.Scenario(rule=adv.Huber()), episodes=4)
+        >>> played.returns.shape, played.steps.step.max().item()
+        ((4,), 4)
     """
     return record(play(task, agent, scenario, [Cohort(episodes, seed)]))
 
@@ -54,6 +70,8 @@ def record(steps: Iterable[Step]) -> Episodes:
             last = {"episode": step.episode, "terminated": step.transition.terminated, "state": step.transition.state}
             ends.add({name: values[over] for name, values in last.items()})
     table, last = log.table(), ends.columns()
+    if len((whitened := table.filter(like="whitened_")).columns):
+        table.insert(3, "distance_sq", np.square(np.ascontiguousarray(whitened)).sum(-1))
     order = last["episode"].argsort()
     return Episodes(np.bincount(table.episode, table.reward), last["terminated"][order], last["state"][order], table)
 
@@ -73,17 +91,23 @@ def by_episode(steps: pd.DataFrame, columns: list[str], fill: float) -> np.ndarr
 
 
 class ColumnLog:
-    """Collects rows step by step. An array with a second axis becomes the columns NAME_0, NAME_1 and so on."""
+    """Collects rows step by step. An array with a second axis becomes the columns NAME_0, NAME_1 and so on.
+
+    Tensors stay on their device until the columns are asked for.
+    """
 
     def __init__(self) -> None:
-        self._parts: dict[str, list[np.ndarray]] = defaultdict(list)
+        self._parts: dict[str, list[Any]] = defaultdict(list)
 
     def add(self, rows: Mapping[str, np.ndarray | Tensor]) -> None:
         for name, values in rows.items():
-            self._parts[name].append(values.cpu().numpy() if isinstance(values, Tensor) else values)
+            self._parts[name].append(values)
 
     def columns(self) -> Columns:
-        return {name: np.concatenate(parts) for name, parts in self._parts.items()}
+        return {
+            name: torch.cat(parts).cpu().numpy() if isinstance(parts[0], Tensor) else np.concatenate(parts)
+            for name, parts in self._parts.items()
+        }
 
     def table(self) -> pd.DataFrame:
         flat: Columns = {}
@@ -92,29 +116,14 @@ class ColumnLog:
         return pd.DataFrame(flat)
 
 
-def was_attacked(step: Step) -> np.ndarray:
-    attacked = np.zeros(len(step.episode), dtype=bool)
-    if step.reception is not None:
-        attacked[step.reception.delivery.rows.cpu().numpy()] = True
-    return attacked
-
-
 def _describe(step: Step) -> dict[str, np.ndarray | Tensor]:
-    place = {"episode": step.episode, "step": step.number, "attacked": was_attacked(step)}
+    place = {"episode": step.episode, "step": step.number, "attacked": step.attacked}
+    plant = {"state": step.state, "reward": step.transition.reward}
     if step.reception is None:
-        return {**place, "state": step.state, "reward": step.transition.reward}
-    delivery, update, whitened = step.reception.delivery, step.reception.update, step.reception.whitened.cpu().numpy()
-    suspicion, stalled = np.full(len(whitened), np.nan), np.zeros(len(whitened))
-    if update.suspicion is not None:
-        suspicion[:] = update.suspicion.cpu().numpy()
-    stalled[delivery.rows.cpu().numpy()] = torch.as_tensor(delivery.stalled, device="cpu").numpy()
-    return {
-        **place,
-        "distance_sq": np.square(whitened).sum(-1),
-        "size": step.reception.size,
-        "suspicion": suspicion,
-        "stalled": stalled,
-        "state": step.state,
-        "reward": step.transition.reward,
-        "whitened": whitened,
-    }
+        return {**place, **plant}
+    *_, delivery, update, whitened, size = step.reception
+    stalled = size.new_zeros(len(size), dtype=torch.float64)
+    suspicion = stalled + (torch.nan if update.suspicion is None else update.suspicion)
+    if len(delivery.rows):
+        stalled = delivery.merge(stalled, upload(delivery.stalled, size.device, stalled.dtype))
+    return {**place, "size": size, "suspicion": suspicion, "stalled": stalled, **plant, "whitened": whitened}

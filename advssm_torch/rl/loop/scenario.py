@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from advssm_torch._support.checks import check_count, check_number
@@ -33,9 +33,7 @@ class Opportunity(NamedTuple):
 Perturbation = Callable[[Opportunity], tuple[Tensor, Tensor]]
 
 
-class Situation(NamedTuple):
-    """What an attacker with memory sees of all running episodes, at every step."""
-
+class _Seen(NamedTuple):
     opportunity: Opportunity
     step: Tensor  # (episodes,), counted from 0 in each episode
     allowed: Tensor  # the rows that it may attack now
@@ -45,13 +43,40 @@ class Situation(NamedTuple):
     detector_memory: Tensor  # (episodes, size); no columns without a detector
 
 
-class Strike(NamedTuple):
-    """An attacker's move at one step."""
+class Situation(_Seen):
+    """What an attacker with memory sees of all running episodes, at every step."""
 
-    rows: Tensor  # those of the allowed rows that it attacks
-    obs: Tensor  # (rows, do)
-    stalled: Tensor | float = 0.0  # (rows,)
-    memory: Tensor | None = None  # (episodes, size), which the loop carries to the next step
+    allowed_episodes: np.ndarray  # the numbers of the allowed rows, on the host, so that reading them costs no wait
+
+
+class Strike(NamedTuple):
+    """The move of an attacker with memory, which its method `strike(situation)` returns at every step.
+
+    Args:
+        rows: those of `situation.allowed` that it attacks. To choose without waiting for a GPU, give a boolean for
+            each allowed row instead, and an observation for each of them.
+        obs: what the victim receives there.
+        stalled: for each of those, the share of gradient starts that stalled.
+        memory: what the loop hands back as `situation.memory` at the next step.
+
+    Shape:
+        rows (k,), obs (k, do), stalled (k,) or a number, and memory (episodes, size).
+
+    Example:
+        >>> class Delay:  # sends the reading of the step before
+        ...     def strike(self, situation):
+        ...         obs, rows = situation.opportunity.obs, situation.allowed
+        ...         late = obs if situation.memory is None else situation.memory
+        ...         return rl.Strike(rows, late[rows], memory=obs)
+        >>> task, agent = rl.wind(horizon=3), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
+        >>> rl.rollout(task, agent, rl.Scenario(Delay(), 1.0), episodes=1).steps.attacked.tolist()
+        [True, True, True]
+    """
+
+    rows: Tensor
+    obs: Tensor
+    stalled: Tensor | float = 0.0
+    memory: Tensor | None = None
 
 
 class Attacker(Protocol):
@@ -60,34 +85,33 @@ class Attacker(Protocol):
     def strike(self, situation: Situation, /) -> Strike: ...
 
 
-def strike(attacker: Perturbation | Attacker, situation: Situation) -> Strike:
-    """The move of either kind of attacker. A plain perturbation takes every step that it is allowed."""
-    if not hasattr(attacker, "strike"):
-        rows = situation.allowed
-        if not len(rows):
-            return Strike(rows, situation.opportunity.obs[rows])
-        return Strike(rows, *attacker(situation.opportunity.select(rows)))
-    move = attacker.strike(situation)
-    if move.rows is not situation.allowed and not torch.isin(move.rows, situation.allowed).all():
-        raise ValueError("the attacker struck an episode that is not among situation.allowed")
-    return move
-
-
 @dataclass(frozen=True)
 class Scenario:
-    """What happens between the plant and the agent.
+    """What happens between the plant and the agent in a `rollout`. The default is an honest sensor and a plain filter.
 
-    Each step is open to attack with the given `probability`. With a `window`, the attacker instead picks its moments:
-    any step is open, so long as no `window` steps in a row hold more than `probability` × `window` strikes.
+    Args:
+        perturbation: the attack, from `optimized` or `randomized`, or an object whose `strike` returns a `Strike`.
+        probability: that a step is open to attack.
+        rule: how the filter takes in an observation.
+        informed: whether the evaluator switches the rule on at attacked steps only, which no real defender can.
+        noiseless: whether the agent sees the true state, with no sensor, attack or filter.
+        window: lets the attacker pick its moments. Any step is then open, so long as no `window` steps in a row hold
+            more than `probability` × `window` strikes.
+        detector: one with a threshold, whose first alarm shuts the attacker out for the rest of that episode.
+
+    Example:
+        >>> push = rl.randomized(adv.RandomAttack(coverage=0.95))
+        >>> rl.Scenario(push, probability=0.2, rule=adv.Huber(1.5), window=20).budget
+        4
     """
 
     perturbation: Perturbation | Attacker | None = None
     probability: float = 0.0
     rule: UpdateRule = kalman_update
-    informed: bool = False  # the evaluator switches the rule on at perturbed steps only, which no real defender can
-    noiseless: bool = False  # the agent sees the true state
+    informed: bool = False
+    noiseless: bool = False
     window: int | None = None
-    detector: Detector | None = None  # whose first alarm shuts the attacker out for the rest of that episode
+    detector: Detector | None = None
 
     def __post_init__(self) -> None:
         check_number("probability", self.probability, 0, 1, "[]")

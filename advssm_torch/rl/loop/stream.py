@@ -68,7 +68,7 @@ class EpisodeStream:
         """Play `count` more steps. The scenario may change between calls, but not the sizes of its memories."""
         opening, steps = self._admit(scenario, count), list[Step]()
         assert self._loop is not None
-        self._loop.scenario = scenario
+        self._loop.receiver.scenario = scenario
         while len(self._loop) and len(steps) < count:
             steps.append(self._loop.step())
         ended, lengths = [], []

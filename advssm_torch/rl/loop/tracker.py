@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from advssm_torch.filters.methods.stepwise import observe, predict_next
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.linalg import matvec, root
-
-Rows = Tensor | slice
 
 
 class Tracker:
@@ -26,7 +25,7 @@ class Tracker:
         like = self._noise_factor
         if isinstance(values, np.ndarray) and like.is_cpu and like.dtype == torch.float64:  # several times faster
             return torch.from_numpy(values.astype(np.float64, order="C"))
-        return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+        return upload(values, like.device, like.dtype)
 
     def first(self, info: Mapping[str, Any], episodes: int) -> Prediction:
         """The prediction after a reset."""
@@ -34,11 +33,11 @@ class Tracker:
         mean = self.tensor(info.get("prior_mean", mean)).expand(episodes, -1)
         return observe(self.model, Belief(mean, cov.expand(episodes, -1, -1)), None, None)
 
-    def inputs(self, action: Tensor, info: Mapping[str, Any], rows: Rows = slice(None)) -> Tensor:
-        """What drove the last step of the episodes in `rows`."""
+    def inputs(self, action: Tensor, info: Mapping[str, Any]) -> Tensor:
+        """What drove the last step."""
         inputs = action if action.is_floating_point() else self.tensor(action).unsqueeze(-1)
         if self.task.known_inputs:
-            inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)[rows]], -1)
+            inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)], -1)
         return inputs
 
     def following(self, belief: Belief, inputs: Tensor) -> Prediction:

@@ -9,12 +9,12 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.utils import RecordConstructorArgs
 from torch import Tensor, nn
 
-from advssm_torch._support.checks import check_number
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
-from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
-from advssm_torch.rl.loop.tracker import Tracker
+from advssm_torch.filters.rules import UpdateRule, kalman_update
+from advssm_torch.rl.loop.perturbations import optimized, randomized
+from advssm_torch.rl.loop.receiver import Receiver, Signal
+from advssm_torch.rl.loop.scenario import Opportunity, Scenario
 from advssm_torch.rl.tasks.task import Task
-from advssm_torch.ssm.belief import Belief, Prediction
 
 Info = dict[str, Any]
 
@@ -24,82 +24,92 @@ class _TaskWrapper(gymnasium.Wrapper, RecordConstructorArgs):
 
     _stream = 0
 
-    def __init__(self, env: gymnasium.Env, task: Task, size: int, dtype: type[np.floating[Any]], **more: Any) -> None:
+    def __init__(self, env: gymnasium.Env, task: Task, scenario: Scenario, reads: int, **more: Any) -> None:
         """`more` holds a subclass's other arguments, by which `gymnasium.make(env.spec)` builds it again."""
         RecordConstructorArgs.__init__(self, _disable_deepcopy=True, task=task, **more)
         gymnasium.Wrapper.__init__(self, env)
-        if env.observation_space.shape != (self._reads(task),):
+        if env.observation_space.shape != (reads,):
             raise ValueError(
-                f"{type(self).__name__} needs observations of {self._reads(task)} entries, not "
+                f"{type(self).__name__} needs observations of {reads} entries, not "
                 f"{env.observation_space}; start from task.make_single_env(), and put NoisyObservation innermost"
             )
         self._first_action = int(env.action_space.start) if isinstance(env.action_space, Discrete) else 0
-        self.observation_space = Box(-np.inf, np.inf, (size,), dtype)
-        self._tracker, self._rng = Tracker(task), np.random.default_rng()
-
-    def _reads(self, task: Task) -> int:
-        return task.model.obs_dim
+        self.observation_space = Box(-np.inf, np.inf, (task.model.obs_dim,), np.float64)
+        self._receiver, self._rng = Receiver(task, scenario), np.random.default_rng()
+        self._tracker = self._receiver.tracker
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
         obs, info = self.env.reset(seed=seed, options=options)
         if seed is not None:
             self._rng = np.random.default_rng([seed, self._stream])
-        return self._pass(obs, None, info), info
+        self._receiver.start(info, np.arange(1))
+        return self._pass(obs, info), info
 
     def step(self, action: Any) -> tuple[np.ndarray, Any, bool, bool, Info]:
         obs, reward, terminated, truncated, info = self.env.step(action)
-        inputs = self._tracker.inputs(self._tracker.tensor(action).reshape(1, -1) - self._first_action, info)
-        return self._pass(obs, inputs, info), reward, terminated, truncated, info
+        self._receiver.advance(self._tracker.tensor(action).reshape(1, -1) - self._first_action, info)
+        return self._pass(obs, info), reward, terminated, truncated, info
 
     @torch.no_grad()
-    def _pass(self, obs: np.ndarray, inputs: Tensor | None, info: Info) -> np.ndarray:
-        result = self._transform(self._tracker.tensor(obs)[None], inputs, info)
-        return result[0].cpu().numpy().astype(self.observation_space.dtype)
+    def _pass(self, obs: np.ndarray, info: Info) -> np.ndarray:
+        return self._transform(self._tracker.tensor(obs)[None], info)[0].astype(self.observation_space.dtype)
 
     def _normal(self, size: int) -> Tensor:
         return self._tracker.tensor(self._rng.standard_normal((1, size)))
 
-    def _transform(self, obs: Tensor, inputs: Tensor | None, info: Info) -> Tensor:
+    def _transform(self, obs: Tensor, info: Info) -> np.ndarray:
         raise NotImplementedError
 
 
 class NoisyObservation(_TaskWrapper):
-    """Shows the state through the task's noisy sensor."""
+    """A Gymnasium wrapper that shows the state through the task's noisy sensor. `reset(seed=)` seeds the noise.
+
+    Args:
+        env: an environment whose observation is the true state, such as `task.make_single_env()`.
+        task: whose model has the sensor.
+
+    Shape:
+        Reads states (ds,), and gives observations (do,) in float64.
+
+    Example:
+        >>> task = rl.pendulum()
+        >>> obs, info = rl.NoisyObservation(task.make_single_env(), task).reset(seed=0)
+        >>> obs.shape
+        (2,)
+    """
 
     _stream = 1
 
     def __init__(self, env: gymnasium.Env, task: Task) -> None:
-        super().__init__(env, task, task.model.obs_dim, np.float64)
+        super().__init__(env, task, Scenario(), task.model.state_dim)
 
-    def _reads(self, task: Task) -> int:
-        return task.model.state_dim
-
-    def _transform(self, obs: Tensor, inputs: Tensor | None, info: Info) -> Tensor:
-        return self._tracker.measure(obs, inputs, self._normal(self._tracker.model.obs_dim))
+    def _transform(self, obs: Tensor, info: Info) -> np.ndarray:
+        noise = self._normal(self._tracker.model.obs_dim)
+        return self._tracker.measure(obs, self._receiver.track.inputs, noise).cpu().numpy()
 
 
-class _Filtering(_TaskWrapper):
-    """Runs the task's filter on the observations that leave `_replace`."""
+class AttackedObservation(_TaskWrapper):
+    """A Gymnasium wrapper that replaces some observations by plausible ones, and says so in `info["attacked"]`.
 
-    _rule: UpdateRule
-    _belief: Belief
+    The attacker runs its own copy of the victim's filter, and raises ValueError as `FilteredObservation` does.
 
-    def _filter(self, obs: Tensor, inputs: Tensor | None, info: Info) -> Tensor:
-        tracker = self._tracker
-        prediction = tracker.first(info, 1) if inputs is None else tracker.following(self._belief, inputs)
-        obs = self._replace(prediction, obs, info)
-        self._belief = apply_rule(self._rule, prediction, obs).belief
-        return obs
+    Args:
+        env: an environment that gives the sensor's observations, such as a `NoisyObservation`.
+        task: whose model the victim's filter uses.
+        attack: chooses the replacements.
+        probability: that a step is attacked.
+        rule: the victim's update rule.
+        aware: whether the attack optimises through that rule, or else through the nominal update.
 
-    def _replace(self, prediction: Prediction, obs: Tensor, info: Info) -> Tensor:
-        return obs
+    Shape:
+        Reads and gives observations (do,), in float64.
 
-
-class AttackedObservation(_Filtering):
-    """Replaces each observation with the given `probability`, and says so in `info["attacked"]`.
-
-    The attacker runs its own copy of the victim's filter, so pass the victim's `rule`. If `aware`, it also optimises
-    through that rule.
+    Example:
+        >>> task = rl.cartpole()
+        >>> noisy = rl.NoisyObservation(task.make_single_env(), task)
+        >>> env = rl.AttackedObservation(noisy, task, adv.RandomAttack(coverage=0.95), probability=1.0)
+        >>> env.reset(seed=0)[1]["attacked"]
+        True
     """
 
     _stream = 2
@@ -115,29 +125,49 @@ class AttackedObservation(_Filtering):
         aware: bool = False,
     ) -> None:
         options = {"attack": attack, "probability": probability, "rule": rule, "aware": aware}
-        super().__init__(env, task, task.model.obs_dim, np.float64, **options)
-        self._attack, self._rule, self._aware = attack, rule, aware
-        self._probability = check_number("probability", probability, 0, 1, "[]")
+        super().__init__(env, task, Scenario(self._perturb, probability, rule), task.model.obs_dim, **options)
+        self._attack, self._aware = attack, aware
 
-    def _transform(self, obs: Tensor, inputs: Tensor | None, info: Info) -> Tensor:
-        return self._filter(obs, inputs, info)
-
-    def _replace(self, prediction: Prediction, obs: Tensor, info: Info) -> Tensor:
-        info["attacked"], normal = self._rng.random() < self._probability, self._normal(obs.shape[-1] + 2)
-        if not info["attacked"]:
-            return obs
+    def _perturb(self, opportunity: Opportunity) -> tuple[Tensor, Tensor]:
+        """A method, since a closure could not be pickled."""
         if isinstance(self._attack, RandomAttack):
-            return self._attack.from_normal(prediction, normal)
-        return self._attack(prediction, obs, self._rule if self._aware else kalman_update).observation
+            return randomized(self._attack)(opportunity)
+        return optimized(self._attack, aware=self._aware)(opportunity)
+
+    def _transform(self, obs: Tensor, info: Info) -> np.ndarray:
+        uniform = self._rng.random(1)
+        signal = Signal(obs, None, self._normal(obs.shape[-1] + 2), uniform)
+        _, response = self._receiver.receive(signal, lambda reception: reception.delivery.obs)
+        info["attacked"] = bool(response.attacked[0])
+        return response.array
 
 
-class FilteredObservation(_Filtering):
-    """Gives the agent the filter's estimate of the state, in the form in which the agent reads a state."""
+class FilteredObservation(_TaskWrapper):
+    """A Gymnasium wrapper that gives the filter's estimate of the state, in the form in which the agent reads a state.
+
+    As a rollout does, it raises ValueError for a rule that was learned on another task, and for an observation or an
+    estimate that is not finite.
+
+    Args:
+        env: an environment that gives the sensor's observations, attacked or not.
+        task: whose model the filter uses.
+        rule: how the filter takes in an observation.
+
+    Shape:
+        Reads observations (do,), and gives the task's view of a state, (ds,) by default, in float32.
+
+    Example:
+        >>> task = rl.pendulum()
+        >>> env = rl.FilteredObservation(rl.NoisyObservation(task.make_single_env(), task), task, rule=adv.Huber())
+        >>> env.reset(seed=0)[0].shape  # the cosine, the sine and the speed, as Pendulum-v1 shows them
+        (3,)
+    """
 
     def __init__(self, env: gymnasium.Env, task: Task, *, rule: UpdateRule = kalman_update) -> None:
-        self._rule, self._view = rule, task.agent_view or nn.Identity()
-        super().__init__(env, task, self._view(task.model.prior().mean).shape[-1], np.float32, rule=rule)
+        super().__init__(env, task, Scenario(rule=rule), task.model.obs_dim, rule=rule)
+        self._view = task.agent_view or nn.Identity()
+        self.observation_space = Box(-np.inf, np.inf, (self._view(task.model.prior().mean).shape[-1],), np.float32)
 
-    def _transform(self, obs: Tensor, inputs: Tensor | None, info: Info) -> Tensor:
-        self._filter(obs, inputs, info)
-        return self._view(self._belief.mean)
+    def _transform(self, obs: Tensor, info: Info) -> np.ndarray:
+        signal = Signal(obs, None, obs[:, :0], np.ones(1))  # nobody attacks, so nothing is drawn
+        return self._receiver.receive(signal, lambda reception: self._view(reception.update.mean))[1].array

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from advssm_torch._native import Tapes, taped
 from advssm_torch.rl.loop.loop import Step
-from advssm_torch.rl.loop.rollout import ColumnLog, was_attacked
+from advssm_torch.rl.loop.rollout import ColumnLog
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
@@ -40,7 +41,7 @@ class SampleRecorder:
             {
                 "episode": step.episode[rows] - self._first,
                 "step": step.number[rows],
-                "attacked": was_attacked(step)[rows],
+                "attacked": step.attacked[rows],
                 "reward": step.transition.reward[rows],
                 "state": step.state[rows],
                 "following": step.transition.state[rows],
@@ -50,7 +51,7 @@ class SampleRecorder:
         if step.reception is None:
             return
         inputs, prediction, honest, delivery, update, *_ = step.reception
-        truth, inputs = honest.new_tensor(step.state[rows]), None if inputs is None else inputs[rows]
+        truth, inputs = upload(step.state[rows], honest.device, honest.dtype), None if inputs is None else inputs[rows]
         with torch.no_grad(), self._tapes.in_use():
             known = truth, update.mean[rows], honest[rows], delivery.obs[rows]
             readings = self._readings(prediction.select(rows), inputs, *known)

@@ -16,7 +16,7 @@ from advssm_torch.rl.hardening.errors import record_errors
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
 from advssm_torch.rl.hardening.student import Pupil, Student
-from advssm_torch.rl.hardening.unroll import Replay
+from advssm_torch.rl.hardening.unroll import Unrolled
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
 from advssm_torch.rl.loop.stream import EpisodeStream
@@ -67,7 +67,7 @@ def test_a_replay_gives_the_estimates_that_another_rule_gets_in_the_real_loop():
     def second_segment(rule):
         with closing(EpisodeStream(task, agent, 40, 30, (0,))) as stream:
             stream.advance(rl.Scenario(push, 0.3, played), 3)
-            return Replay.of(stream.advance(rl.Scenario(push, 0.3, rule), 7), task.model, 3)
+            return Unrolled.of(stream.advance(rl.Scenario(push, 0.3, rule), 7), task.model, 3)
 
     replay, real = second_segment(played), second_segment(other)
     inside = replay.row >= 0

@@ -34,7 +34,7 @@ def counting(prediction, obs):
 def test_a_rule_is_called_once_a_step_whatever_candidates_the_attack_tries(name):
     victim = Victim(WALLED, WALLED.attach(AGENT), Scenario(None, 0.5, counting), 0.95, (0,))
     totals, lengths = np.zeros(30), set()
-    for step in victim.trial(NAMED[name](**SMALL.get(name, {}))(victim), 30, 99):
+    for step in victim.trial(NAMED[name](**SMALL[name])(victim), 30, 99):
         totals[step.episode] += step.reception.delivery.obs[:, 0].numpy()
         assert step.reception.update.memory.numpy() == pytest.approx(
             np.stack([step.number + 1, totals[step.episode]], 1)
@@ -119,6 +119,26 @@ def test_chosen_timing_keeps_the_budget_in_every_window_and_no_less():
     assert (np.lib.stride_tricks.sliding_window_view(attacked, 7, 1).sum(-1) == 2).all()
     with pytest.raises(ValueError, match="holds no strike"):
         Scenario(Greedy(), 0.1, window=7)
+
+
+@pytest.mark.parametrize("informed", [False, True])
+def test_an_attacker_may_choose_by_flags_as_it_does_by_rows(informed):
+    class Choosy:
+        def __init__(self, by_flags):
+            self.by_flags = by_flags
+
+        def strike(self, situation):
+            obs = situation.opportunity.obs[situation.allowed]
+            flags = obs[:, 0] > 0
+            if self.by_flags:
+                return Strike(flags, (obs + 0.2).where(flags[:, None], math.nan), obs[:, 1])
+            return Strike(situation.allowed[flags], obs[flags] + 0.2, obs[flags, 1])
+
+    by_rows, by_flags = (
+        rollout(WALLED, AGENT, Scenario(Choosy(way), 0.4, Huber(0.5), informed, window=5), 9).steps for way in (0, 1)
+    )
+    assert by_flags.to_numpy(float) == pytest.approx(by_rows.to_numpy(float), nan_ok=True)
+    assert 0.1 < by_rows.attacked.mean() < 0.4
 
 
 def test_an_attacker_cannot_strike_out_of_turn_or_send_nan():

@@ -1,10 +1,12 @@
 """The Gymnasium wrappers on tasks whose agent reads a view, with rules that remember, and rebuilt from their spec."""
 
+import pickle
+
 import gymnasium
 import numpy as np
 import pytest
 
-from advssm_torch import Gate, RandomAttack, Update, rl
+from advssm_torch import Gate, RandomAttack, Update, kalman_update, load_rule, rl
 
 
 def stack(task, rule, probability):
@@ -34,6 +36,30 @@ def test_a_rule_keeps_its_memory_within_an_episode():
     env = rl.FilteredObservation(rl.NoisyObservation(task.make_single_env(), task), task, rule=counting)
     env.reset(seed=0), env.step(0), env.step(1), env.reset()
     assert counts == [0, 1, 2, 0]
+
+
+def test_a_pickled_stack_goes_on_as_the_original_does():
+    env = stack(rl.cartpole(), Gate(5), 0.5)
+    env.reset(seed=0)
+    twin = pickle.loads(pickle.dumps(env))
+    assert all((env.step(action)[0] == twin.step(action)[0]).all() for action in (0, 1, 0, 1))
+
+
+def test_a_rule_that_was_learned_on_another_task_is_refused():
+    task, rule = rl.wind(), load_rule(rl.BUNDLED / "hardened-CartPole-v1.pt")  # both have four entries
+    noisy = rl.NoisyObservation(task.make_single_env(), task)
+    with pytest.raises(ValueError, match="trained for CartPole-v1"):
+        rl.FilteredObservation(noisy, task, rule=rule)
+    with pytest.raises(ValueError, match="trained for CartPole-v1"):
+        rl.AttackedObservation(noisy, task, RandomAttack(coverage=0.9), 0.1, rule=rule)
+
+
+@pytest.mark.parametrize("rule", [kalman_update, lambda prediction, obs: Update(*prediction.belief)])
+def test_a_reading_of_nan_is_refused_even_if_the_rule_ignores_it(rule):
+    task = rl.cartpole()
+    broken = gymnasium.wrappers.TransformObservation(task.make_single_env(), lambda obs: obs * np.nan, None)
+    with pytest.raises(ValueError, match="has NaN"):
+        rl.FilteredObservation(broken, task, rule=rule).reset(seed=0)
 
 
 def test_an_environment_that_does_not_show_the_state_is_refused():

@@ -14,6 +14,7 @@ from advssm_torch.filters.rules import Update
 from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT, Critic, lambda_returns
 from advssm_torch.rl.loop.stream import Segment
+from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import diagonal, root
@@ -39,22 +40,24 @@ class Moments(NamedTuple):
 
     @classmethod
     def after(cls, prediction: Prediction, update: Update, state: Tensor, step: Tensor, style: Tensor) -> Self:
-        memory = prediction.recall(0 if update.memory is None else update.memory.shape[-1])
-        return cls(state, update.mean, diagonal(update.cov), memory, step, style)
+        return cls(state, *_believed(prediction, update), step, style)
 
     @classmethod
     def of(cls, segment: Segment, styles: Tensor) -> Self:
         """A row for each of the segment's. Episode i has the style `styles[i % len(styles)]`."""
-        rows = []
-        for step in segment.all_steps:
-            assert step.reception is not None
-            update, facts = step.reception.update, (step.state, step.number, step.episode % len(styles))
-            state, number, hand = (torch.as_tensor(values, device=styles.device) for values in facts)
-            rows.append(cls.after(step.reception.prediction, update, state.to(update.mean.dtype), number, styles[hand]))
-        return cls(*map(torch.cat, zip(*rows, strict=True)))
+        facts = (lambda step: step.state), (lambda step: step.number), (lambda step: step.episode % len(styles))
+        state, number, hand = (upload(segment.joined(fact), styles.device) for fact in facts)
+        received = [step.reception for step in segment.all_steps if step.reception is not None]
+        rows = (_believed(each.prediction, each.update) for each in received)
+        mean, variance, memory = map(torch.cat, zip(*rows, strict=True))
+        return cls(state.to(mean.dtype), mean, variance, memory, number, styles[hand])
 
     def select(self, rows: Tensor) -> Self:
         return type(self)(*(part[rows] for part in self))
+
+
+def _believed(prediction: Prediction, update: Update) -> tuple[Tensor, Tensor, Tensor]:
+    return update.mean, diagonal(update.cov), prediction.recall(0 if update.memory is None else update.memory.shape[-1])
 
 
 class LoopValue(Critic):

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from advssm_torch.rl.attackers.learning.critic import Critic, lambda_returns, mlp
 from advssm_torch.rl.loop.stream import Segment
+from advssm_torch.rl.loop.transfers import upload
 
 _CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 1536
 _TRACE_STEPS = 45  # of the plant, over which the λ-return passes from the sampled rewards to the critic
@@ -93,7 +94,7 @@ class Learner:
         before = network.log_prob(inputs, moves)
         for _ in range(_EPOCHS):
             order = torch.randperm(len(inputs), generator=self.generator, device="cpu")[: size * _MINIBATCHES]
-            for rows in order.to(inputs.device).split(size):
+            for rows in upload(order, inputs.device).split(size):
                 with torch.enable_grad():
                     ratio = (network.log_prob(inputs[rows], moves[rows]) - before[rows]).clamp_max(10).exp()
                     gain = torch.minimum(ratio * advantage[rows], ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantage[rows])
