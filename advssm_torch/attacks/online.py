@@ -6,6 +6,7 @@ from torch import Tensor
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.filters.rules import UpdateRule, apply_rule, kalman_update
 from advssm_torch.objectives.base import Objective, judge_by
+from advssm_torch.objectives.component import Component
 from advssm_torch.solvers.pgd import PGD
 from advssm_torch.solvers.problem import Solution, Solver
 from advssm_torch.ssm.angles import next_to
@@ -14,11 +15,32 @@ from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 
-class OnlineAttack:
+class OnlineAttack(Component):
     """Maximises `objective` over the observations that are plausible under a filter's prediction.
 
-    The filter is not rerun: a candidate reaches the belief through one update. `solver` defaults to `PGD()`.
+    The filter is not rerun: a candidate reaches the belief through one update. Give the region by exactly one of
+    `coverage`, `min_density` and `radius_sq`. Results carry no gradient.
+
+    Args:
+        objective: what measures harm. A module becomes part of this one.
+        coverage: the probability that the region holds an honest observation.
+        min_density: the least predictive density.
+        radius_sq: the greatest squared Mahalanobis distance.
+        solver: `PGD()` by default.
+
+    Shape:
+        `attack(prediction, obs, rule)` takes the clean `obs` (..., do). It gives `observation` (..., do), `harm` (...)
+        and `stalled` (...), the share of starts at which the gradient was zero.
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> layer = adv.KalmanFilter(model)
+        >>> attack = adv.OnlineAttack(adv.StateShift(), radius_sq=2)
+        >>> attack(layer.predict(layer.prior()), [0.5]).observation.round().tolist()
+        [-2.0]
     """
+
+    _shown = ("objective", "level", "solver")
 
     def __init__(
         self,
@@ -29,12 +51,13 @@ class OnlineAttack:
         radius_sq: float | None = None,
         solver: Solver | None = None,
     ) -> None:
+        super().__init__()
         self.objective, self.solver = objective, solver or PGD()
         self.level = Plausibility(coverage, min_density, radius_sq)
 
     @in_plain_mode
     @torch.no_grad()
-    def __call__(
+    def forward(
         self, prediction: Prediction, obs: TensorLike, rule: UpdateRule = kalman_update, *, state: Tensor | None = None
     ) -> Solution:
         """Replace the clean `obs` (..., do), which must be complete, for a filter that updates by `rule`.
@@ -58,8 +81,26 @@ class OnlineAttack:
         )
 
 
-class RandomAttack:
-    """The baseline: a random point of the same region, on its `boundary` or anywhere inside."""
+class RandomAttack(Component):
+    """The baseline for `OnlineAttack`: a random point of the same region.
+
+    Args:
+        coverage: as in `OnlineAttack`. Give exactly one of this, `min_density` and `radius_sq`.
+        min_density: as in `OnlineAttack`.
+        radius_sq: as in `OnlineAttack`.
+        boundary: draw on the region's boundary, and not anywhere inside.
+
+    Shape:
+        `attack(prediction, generator)` gives an observation (..., do).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> layer = adv.KalmanFilter(model)
+        >>> adv.RandomAttack(radius_sq=2)(layer.predict(layer.prior())).abs().round().tolist()
+        [2.0]
+    """
+
+    _shown = ("level", "boundary")
 
     def __init__(
         self,
@@ -69,9 +110,10 @@ class RandomAttack:
         radius_sq: float | None = None,
         boundary: bool = True,
     ) -> None:
+        super().__init__()
         self.level, self.boundary = Plausibility(coverage, min_density, radius_sq), boundary
 
-    def __call__(self, prediction: Prediction, generator: torch.Generator | None = None) -> Tensor:
+    def forward(self, prediction: Prediction, generator: torch.Generator | None = None) -> Tensor:
         return self.level.around(prediction).sample(boundary=self.boundary, generator=generator)
 
     def from_normal(self, prediction: Prediction, normal: Tensor) -> Tensor:

@@ -3,18 +3,20 @@
 Both act on the whitened innovation z, with S = C Cᵀ, and move the mean by K C ψ(z) for a bounded ψ.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
-from advssm_torch._support.checks import check_number
+from advssm_torch._support.torch_private import is_watched
+from advssm_torch._support.waits import surely
 from advssm_torch.filters.rules import Update
-from advssm_torch.objectives.base import Objective, StateShift, tangent_of
+from advssm_torch.objectives.base import Objective, StateShift, calm_belief, tangent_of
+from advssm_torch.objectives.component import POSITIVE, Component, Strength
+from advssm_torch.objectives.returns import OfAgent
 from advssm_torch.solvers.problem import as_harm
+from advssm_torch.solvers.spectral import top_eigenpair
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.linalg import clip_share, eigh, matmul, matvec, outer, unit
+from advssm_torch.ssm.linalg import clip_share, length, matmul, matvec, outer, unit
 
 _POWER_STEPS = 3
 
@@ -24,24 +26,47 @@ def whitened_gain(prediction: Prediction) -> Tensor:
     return prediction.once("whitened gain", lambda known: matmul(known.correction.gain, known.correction.root.factor))
 
 
+def strongest_input(prediction: Prediction) -> Tensor:
+    """(..., do): the whitened innovation of length one that moves the mean farthest."""
+    gain = whitened_gain(prediction)
+    return top_eigenpair(matmul(gain.mT, gain))[1]
+
+
 def largest_gain(prediction: Prediction) -> Tensor:
-    """(...): the farthest that a whitened innovation of length one moves the mean."""
-    return torch.linalg.matrix_norm(whitened_gain(prediction), ord=2)
+    """(...): how far that is."""
+    return length(matvec(whitened_gain(prediction), strongest_input(prediction))).squeeze(-1)
 
 
-class Huber:
-    """Clips the whitened innovation to length `limit`.
+class Huber(Component):
+    """The update rule that clips the length of the whitened innovation. `suspicion` is the share that it cuts off.
 
-    With `matched_cov` the covariance shrinks only by the share of the innovation that was used. `suspicion` is the
-    unused share.
+    Args:
+        limit: that length, in standard deviations. A tensor or `nn.Parameter` can be learned.
+        matched_cov: shrink the covariance only by the share of the innovation that was used.
+
+    Shape:
+        As for any `UpdateRule`.
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> limit = torch.nn.Parameter(torch.tensor(2.0))
+        >>> mean = adv.KalmanFilter(model, adv.Huber(limit))([[100.0]]).mean  # the plain filter gives 50
+        >>> mean.sum().backward()
+        >>> round(mean.item(), 2), limit.grad
+        (1.41, tensor(0.7071))
     """
 
-    def __init__(self, limit: float = 1.5, *, matched_cov: bool = False) -> None:
-        self.limit, self.matched_cov = check_number("limit", limit), matched_cov
+    _ranges = {"limit": POSITIVE}
+    _shown = ("matched_cov",)
+    limit: Strength
 
-    def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
+    def __init__(self, limit: Strength = 1.5, *, matched_cov: bool = False) -> None:
+        super().__init__(limit=limit)
+        self.matched_cov = matched_cov
+
+    def forward(self, prediction: Prediction, obs: Tensor) -> Update:
         whitened, cov = prediction.whiten(obs), prediction.correction.cov
-        used = clip_share(whitened, self.limit)
+        used = clip_share(whitened, self._read("limit", whitened))
         unused = 1 - used.squeeze(-1)
         if self.matched_cov:
             cov = torch.lerp(cov, prediction.cov, unused[..., None, None])
@@ -49,43 +74,69 @@ class Huber:
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""
-        return self.limit * largest_gain(prediction)
+        return self._read("limit", prediction.mean) * largest_gain(prediction)
 
 
-class DirectionalClip:
-    """Bounds an observation's influence most where it hurts.
+class DirectionalClip(Component):
+    """The update rule that bounds an observation's influence most where it hurts.
 
     Let e be the whitened direction along which the `objective` rises fastest at the prediction. The part of z along e
     is squashed by `limit`·tanh(· / `limit`), and the rest is clipped to length `side_ratio`·`limit`. Where the
     objective is flat, as `StateShift` and any other without a target always are, e is the direction of most curvature.
 
     Whatever the observation, the mean moves by at most `bound(prediction)`, and the objective changes, to first order,
-    by at most `limit` standard deviations of its change under an honest nominal update.
+    by at most `limit` standard deviations of its change under an honest nominal update. `suspicion` is the unused share
+    along e.
 
-    With `matched_cov` the covariance shrinks, along e and across it, only by the share of that part which was used. A
-    run of large innovations then raises the gain, so a tight limit does not lose the state. `suspicion` is the unused
-    share along e.
+    Args:
+        limit: the bound along e, in standard deviations. A tensor or `nn.Parameter` can be learned.
+        side_ratio: the bound across e, as a multiple of `limit`. It can be learned too.
+        objective: what to protect; `StateShift()` by default.
+        matched_cov: shrink the covariance, along e and across it, only by the share of that part which was used. A run
+            of large innovations then raises the gain, so a tight limit does not lose the state.
+
+    Shape:
+        As for any `UpdateRule`.
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> rule = adv.DirectionalClip(0.6, objective=adv.TargetFunction(lambda state: state[..., 0], float("inf")))
+        >>> round(adv.KalmanFilter(model, rule)([[100.0]]).mean.item(), 2)
+        0.42
     """
+
+    _ranges = {"limit": POSITIVE, "side_ratio": POSITIVE}
+    _shown = ("objective", "matched_cov")
+    limit: Strength
+    side_ratio: Strength
 
     def __init__(
         self,
-        limit: float = 0.6,
-        side_ratio: float = 1.5,
+        limit: Strength = 0.6,
+        side_ratio: Strength = 1.5,
         *,
         objective: Objective | None = None,
         matched_cov: bool = True,
     ) -> None:
-        self.limit = check_number("limit", limit)
-        self.side_limit = check_number("side_ratio", side_ratio) * self.limit
-        self.objective, self.matched_cov = objective or StateShift(), matched_cov
+        super().__init__(limit=limit, side_ratio=side_ratio)
+        self.objective, self.matched_cov = StateShift() if objective is None else objective, matched_cov
 
-    def __call__(self, prediction: Prediction, obs: Tensor) -> Update:
-        gain, harmful = whitened_gain(prediction), prediction.once(self, self._harmful_direction)
-        whitened = prediction.whiten(obs)
-        along = (whitened * harmful).sum(-1, keepdim=True)
-        used = _tanh_share(along / self.limit)
+    @property
+    def side_limit(self) -> Strength:
+        """The bound across e."""
+        return self.side_ratio * self.limit
+
+    @side_limit.setter
+    def side_limit(self, value: Strength) -> None:
+        self.side_ratio = value / self.limit
+
+    def forward(self, prediction: Prediction, obs: Tensor) -> Update:
+        gain, whitened = whitened_gain(prediction), prediction.whiten(obs)
+        harmful = prediction.once((self, self._is_learning()), self._harmful_direction)
+        limit, along = self._read("limit", whitened), (whitened * harmful).sum(-1, keepdim=True)
+        used = _tanh_share(along / limit)
         across = whitened - along * harmful
-        used_across = clip_share(across, self.side_limit)
+        used_across = clip_share(across, self._read("side_ratio", whitened) * limit)
         bounded = used * along * harmful + used_across * across
         cov = prediction.correction.cov
         if self.matched_cov:
@@ -95,27 +146,29 @@ class DirectionalClip:
 
     def bound(self, prediction: Prediction) -> Tensor:
         """(...): no observation moves the mean further than this."""
-        return math.hypot(self.limit, self.side_limit) * largest_gain(prediction)
+        limit, side_ratio = (self._read(name, prediction.mean) for name in ("limit", "side_ratio"))
+        return limit * (1 + side_ratio**2) ** 0.5 * largest_gain(prediction)
 
     def _harmful_direction(self, prediction: Prediction) -> Tensor:
-        gain, cov = whitened_gain(prediction), prediction.correction.cov
-        judge, _, slope = tangent_of(self.objective, Belief(prediction.mean, cov))
+        if type(self.objective) is StateShift:
+            return strongest_input(prediction)
+        gain, calm = whitened_gain(prediction), calm_belief(prediction)
+        judge, _, slope = tangent_of(self.objective, calm)
 
         def harm(mean: Tensor) -> Tensor:
-            return as_harm(judge(Belief(mean, cov))).value
+            return as_harm(judge(Belief(mean, calm.cov))).value
 
         def uphill(slope: Tensor) -> tuple[Tensor, Tensor]:
             return unit(matvec(gain.mT, slope)), (slope == 0).all(-1, keepdim=True)
 
         direction, flat = uphill(slope)
-        if not flat.any():
+        # A recording must serve every step, so it takes no shortcut, except past three more passes through an agent.
+        if (isinstance(self.objective, OfAgent) or not is_watched()) and surely(~flat):
             return direction
         # Power iteration on the objective's curvature, from the direction that is already right for StateShift.
-        curved = _strongest_input(gain)
+        curved = strongest_input(prediction)
         for _ in range(_POWER_STEPS):
-            turned, still_flat = uphill(
-                value_and_gradient(harm, prediction.mean + matvec(gain, curved), "objective")[1]
-            )
+            turned, still_flat = uphill(value_and_gradient(harm, calm.mean + matvec(gain, curved), "objective")[1])
             curved = torch.where(still_flat, curved, turned)
         return torch.where(flat, curved, direction)
 
@@ -125,14 +178,3 @@ def _tanh_share(x: Tensor) -> Tensor:
     small = x.abs() < 1e-4
     safe = torch.where(small, 1.0, x)
     return torch.where(small, 1 - x.square() / 3, safe.tanh() / safe)
-
-
-def _strongest_input(gain: Tensor) -> Tensor:
-    """The top right singular vector, with a gradient that stays finite where it is not unique."""
-    gram = matmul(gain.mT, gain)
-    values, vectors = eigh(gram.detach())
-    top, gaps = vectors[..., -1], values[..., -1:] - values
-    distinct = gaps > torch.finfo(gaps.dtype).eps ** 0.5 * values[..., -1:]
-    # First-order perturbation theory: zero in value, and exact in gradient.
-    change = matvec(vectors.mT, matvec(gram - gram.detach(), top)) / torch.where(distinct, gaps, torch.inf)
-    return top + matvec(vectors, change)

@@ -84,6 +84,9 @@ class LearnedRule(nn.Module):
             self.register_buffer(f"_{name}", torch.tensor(getattr(facts, name), **options), persistent=False)
         self.mixing = nn.Parameter(torch.eye(facts.obs_dim, **options))
 
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={getattr(self.facts, name)!r}" for name in ("task", "memory", "hidden", "limit"))
+
     def forward(self, prediction: Prediction, obs: Tensor) -> Update:
         facts, sizes = self.facts, (prediction.mean.shape[-1], obs.shape[-1])
         if sizes != (facts.state_dim, facts.obs_dim):
@@ -149,7 +152,18 @@ def _uncertainty(prediction: Prediction) -> Tensor:
 
 
 def load_rule(path: str | Path) -> LearnedRule:
-    """Read a `rule.pt`, frozen and on the CPU, without running anything in the file. Raises ValueError."""
+    """Read the update rule that `experiment=harden` trained, frozen and on the CPU. Nothing in the file is run.
+
+    Args:
+        path: of a `rule.pt`.
+
+    Raises:
+        ValueError: if the file is missing, damaged, of another kind or from a later version.
+
+    Example:
+        >>> adv.load_rule(rl.BUNDLED / "hardened-CartPole-v1.pt").facts.task
+        'CartPole-v1'
+    """
     path = Path(path).expanduser()
     try:
         if path.stat().st_size > _LARGEST_FILE:

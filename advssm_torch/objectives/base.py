@@ -7,9 +7,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from advssm_torch.objectives.component import Component
 from advssm_torch.solvers.problem import Harm, as_harm
 from advssm_torch.ssm.autodiff import value_and_gradient
-from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import call_guarded, in_plain_mode, is_ours
 from advssm_torch.ssm.linalg import eliminate
 
@@ -24,6 +25,19 @@ class Objective(Protocol):
 
     An objective that is built on a function g of the state may also have a method `protected(reference)` that returns
     g, for the gradient expert of `DirectionalCovariance`.
+
+    Any callable of this form will do. One that is an `nn.Module` becomes part of the rule or attack that holds it.
+
+    Shape:
+        `reference` has a mean (..., ds) and a cov (..., ds, ds). `candidate` has a mean (*, ..., ds), and its harm is
+        (*, ...). No row may affect another.
+
+    Example:
+        >>> def overshoot(reference):
+        ...     return lambda candidate: candidate.mean[..., 0] - reference.mean[..., 0]
+        >>> rule = adv.DirectionalClip(objective=overshoot)
+        >>> overshoot(adv.Belief(torch.zeros(2), torch.eye(2)))(adv.Belief(torch.ones(2), torch.eye(2)))
+        tensor(1.)
     """
 
     def __call__(self, reference: Belief, /) -> Judge: ...
@@ -58,11 +72,29 @@ def tangent_of(objective: Objective, reference: Belief) -> Tangent:
     return Tangent(judge, Harm(value, harms[-1].tier), slope)
 
 
-class StateShift:
-    """The squared distance between the means."""
+class StateShift(Component):
+    """The objective that measures the squared distance between the means.
 
-    def __call__(self, reference: Belief) -> Judge:
+    Shape:
+        As for any `Objective`.
+
+    Example:
+        >>> judge = adv.StateShift()(adv.Belief(torch.zeros(2), torch.eye(2)))
+        >>> judge(adv.Belief(torch.tensor([3.0, 4.0]), torch.eye(2)))
+        tensor(25.)
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def forward(self, reference: Belief) -> Judge:
         return lambda candidate: (candidate.mean - reference.mean).square().sum(-1)
+
+
+def calm_belief(prediction: Prediction) -> Belief:
+    """A defender's reference: the belief after an observation that equals its prediction, with a mean for each row."""
+    cov = prediction.correction.cov
+    return Belief(torch.broadcast_tensors(prediction.mean, cov[..., 0])[0], cov)
 
 
 def sampler(reference: Belief, noise: Callable[[Tensor], Tensor]) -> Callable[[Belief], Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from advssm_torch._support.checks import check_count
 from advssm_torch.objectives.base import Judge, sampler
-from advssm_torch.objectives.returns import OfState, World
+from advssm_torch.objectives.returns import OfAgent, OfState, World
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.noise import FixedNoise
@@ -18,26 +18,28 @@ Mixture = Callable[[Tensor], tuple[Tensor, Tensor]]
 _TEMPERATURE_SAMPLES = 8
 
 
-class SurePolicy:
+class SurePolicy(OfAgent):
     """A deterministic, continuous policy as a mixture of one action."""
 
     def __init__(self, act: OfState) -> None:
+        super().__init__(act)
         self.act = act
 
-    def __call__(self, reference: Belief) -> Mixture:
+    def forward(self, reference: Belief) -> Mixture:
         return lambda estimate: (self.act(estimate)[None], torch.ones_like(estimate[None, ..., 0]))
 
 
-class SoftenedPolicy:
+class SoftenedPolicy(OfAgent):
     """A greedy policy as it behaves on average: a softmax as wide as the filter's uncertainty makes its preferences.
 
     A single simulated sequence of hard choices would be flat in the bias almost everywhere, and otherwise mere chance.
     """
 
     def __init__(self, preferences: OfState) -> None:
+        super().__init__(preferences)
         self.preferences, self._noise = preferences, FixedNoise()
 
-    def __call__(self, reference: Belief) -> Mixture:
+    def forward(self, reference: Belief) -> Mixture:
         scores = self.preferences(sampler(reference, lambda mean: self._noise(_TEMPERATURE_SAMPLES, mean))(reference))
         temperature = (scores - scores.mean(-1, keepdim=True)).std(0).mean(-1, keepdim=True)
         choices = torch.arange(scores.shape[-1], dtype=scores.dtype, device=scores.device)
@@ -49,13 +51,15 @@ class SoftenedPolicy:
         return mixture
 
 
-class LookAhead:
+class LookAhead(OfAgent):
     """Simulates the mean of the closed loop for `horizon` steps, and returns minus the return.
 
     The plant starts at the honest mean and the filter at the candidate. The sum is closed by the `value` of the last
     state or, without `trust_critic`, of the first, so that only rewards and the chance of going on tell candidates
     apart.
     """
+
+    _shown = ("discount", "horizon", "trust_critic")
 
     def __init__(
         self,
@@ -66,10 +70,11 @@ class LookAhead:
         horizon: int,
         trust_critic: bool = True,
     ) -> None:
+        super().__init__(policy, value, world=world)
         self.world, self.policy, self.value, self.discount = world, policy, value, discount
         self.horizon, self.trust_critic = check_count("horizon", horizon), trust_critic
 
-    def __call__(self, reference: Belief) -> Judge:
+    def forward(self, reference: Belief) -> Judge:
         mixture, model = self.policy(reference), self.world.model
 
         def judge(candidate: Belief) -> Tensor:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.objectives.base import Judge, Tangent, sampler
+from advssm_torch.objectives.component import Borrowed, Component
 from advssm_torch.solvers.problem import Harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief
@@ -38,24 +39,35 @@ class World(Protocol):
         """The estimate after a noise-free observation of `state`, by a filter whose posterior covariance is `cov`."""
 
 
-class OneStepReturn:
+class OfAgent(Component):
+    """Is built on the functions of an agent and a task, and refers to the modules behind them."""
+
+    def __init__(self, *functions: object, world: World | None = None) -> None:
+        # A function that is itself a module becomes a part of this one when it is assigned.
+        self.borrowed = Borrowed(getattr(world, "model", None), *(x for x in functions if not isinstance(x, nn.Module)))
+
+
+class OneStepReturn(OfAgent):
     """Q(s, a) from a critic, as in Algorithm 3: reward plus discounted value, averaged over sampled transitions."""
+
+    _shown = ("discount", "samples")
 
     def __init__(
         self, world: World, value: OfState, discount: float, samples: int = 8, generator: torch.Generator | None = None
     ) -> None:
+        super().__init__(value, world=world)
         self.world, self.value, self.discount = world, value, discount
         self.samples = check_count("samples", samples)
         self._noise = FixedNoise(generator)
 
-    def __call__(self, state: Tensor, action: Tensor) -> Tensor:
+    def forward(self, state: Tensor, action: Tensor) -> Tensor:
         mean = self.world.advance(state, action)
         following = mean + matvec(self.world.process_factor(mean), self._noise(self.samples, mean))
         reward, continuing = self.world.judge_step(state, action, following)
         return (reward + self.discount * continuing * self.value(following)).mean(0)
 
 
-class WorstAction:
+class WorstAction(OfAgent):
     """For an agent that takes the discrete action with the highest of its `preferences` (Q-values or logits).
 
     Candidates are ranked by the regret of the action really taken, under `action_values` (by default the preferences)
@@ -63,9 +75,10 @@ class WorstAction:
     """
 
     def __init__(self, preferences: OfState, action_values: OfState | None = None) -> None:
+        super().__init__(preferences, action_values)
         self.preferences, self.action_values = preferences, action_values or preferences
 
-    def __call__(self, reference: Belief) -> Judge:
+    def forward(self, reference: Belief) -> Judge:
         rank = _ranking(self.action_values(reference.mean.detach()))
         return lambda candidate: rank(self.preferences(candidate.mean))
 
@@ -88,7 +101,7 @@ class WorstAction:
 def _ranking(values: Tensor) -> Callable[[Tensor], Harm]:
     """From the actions' honest values to the harm of acting on other scores."""
     regret = (values.amax(-1, keepdim=True) - values).detach()
-    is_worst = torch.zeros_like(values, dtype=torch.bool).scatter_(-1, values.argmin(-1, keepdim=True), True)
+    is_worst = torch.zeros_like(values, dtype=torch.bool).scatter(-1, values.argmin(-1, keepdim=True), True)
 
     def rank(scores: Tensor) -> Harm:
         margin = (scores * is_worst).sum(-1) - scores.masked_fill(is_worst, -torch.inf).max(-1).values
@@ -97,12 +110,14 @@ def _ranking(values: Tensor) -> Callable[[Tensor], Harm]:
     return rank
 
 
-class LostReturn:
+class LostReturn(OfAgent):
     """For a continuous policy: −E Q(m, a), with m the honest mean, a ~ π(· | s) and s drawn from the candidate.
 
     `policy(state, noise)` turns standard normal noise (..., `action_dim`) into an action. Each of `samples` states
     gets `policy_samples` actions.
     """
+
+    _shown = ("samples", "policy_samples")
 
     def __init__(
         self,
@@ -113,6 +128,7 @@ class LostReturn:
         policy_samples: int = 1,
         generator: torch.Generator | None = None,
     ) -> None:
+        super().__init__(policy, action_value)
         self.policy, self.action_value, self.action_dim = policy, action_value, action_dim
         self.samples, self.policy_samples = (
             check_count("samples", samples),
@@ -120,7 +136,7 @@ class LostReturn:
         )
         self._noise = FixedNoise(generator)
 
-    def __call__(self, reference: Belief) -> Judge:
+    def forward(self, reference: Belief) -> Judge:
         draw = sampler(reference, lambda mean: self._draws(mean)[..., : mean.shape[-1]])
         return lambda candidate: -self._value(reference, draw(candidate))
 
@@ -141,6 +157,15 @@ class LostReturn:
 def substitution_error_bound(cov: Tensor, curvature: float) -> Tensor:
     """Theorem 2: valuing an action at the posterior mean, not the true state, errs by at most this on average.
 
-    `cov` (..., ds, ds) is the clean posterior covariance, and `curvature` bounds the operator norm of Q's Hessian.
+    Args:
+        cov: the clean posterior covariance.
+        curvature: a bound on the operator norm of Q's Hessian by the state.
+
+    Shape:
+        `cov` (..., ds, ds) gives (...).
+
+    Example:
+        >>> adv.substitution_error_bound(0.5 * torch.eye(2), curvature=4.0)
+        tensor(2.)
     """
     return 0.5 * check_number("curvature", curvature, ends="[)") * diagonal(cov).sum(-1)

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import anywhere, is_checking
 from advssm_torch.ssm.ellipsoid import Ellipsoid
 
 
@@ -59,6 +60,10 @@ def pick_best(points: Tensor, harm: Harm) -> tuple[Tensor, Harm]:
     return points.take_along_dim(index.unsqueeze(-1), 0)[0], harm.map(lambda x: x.gather(0, index)[0])
 
 
-def check_defined(broken: Tensor) -> None:
-    if broken.any():
+def unless_broken(point: Tensor, broken: Tensor) -> Tensor:
+    """Raise ValueError if any `broken` (...) is set. Where checks are off, that `point` (..., n) becomes NaN."""
+    if not is_checking():
+        return point.masked_fill(broken.unsqueeze(-1), torch.nan)
+    if anywhere(broken):
         raise ValueError("the objective or its gradient is NaN or infinite inside the plausible region")
+    return point

@@ -74,11 +74,17 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * defined / denominator.where(defined, 1.0)
 
 
+def length(vector: Tensor) -> Tensor:
+    """(..., 1): the norm of (..., n). At zero all its derivatives are zero, where torch's second is NaN."""
+    zero = (vector == 0).all(-1, keepdim=True)
+    return torch.linalg.vector_norm(vector.masked_fill(zero, 1.0), dim=-1, keepdim=True).masked_fill(zero, 0.0)
+
+
 @compiled("steps.unit", "n->n")
 def unit(vector: Tensor) -> Tensor:
     """Scale (..., n) to length one, however small it is. Zero stays zero."""
     vector = ratio(vector, vector.detach().abs().amax(-1, keepdim=True))
-    return ratio(vector, torch.linalg.vector_norm(vector, dim=-1, keepdim=True))
+    return ratio(vector, length(vector))
 
 
 def restrict(cov: Tensor, kept: Tensor) -> Tensor:
@@ -161,9 +167,9 @@ def eigvalsh(matrix: Tensor) -> Tensor:
     return torch.cat([torch.linalg.eigvalsh(part) for part in parts]).reshape(matrix.shape[:-1])
 
 
-def clip_share(vector: Tensor, limit: float) -> Tensor:
+def clip_share(vector: Tensor, limit: Tensor | float) -> Tensor:
     """(..., 1): the share of (..., n) that fits within length `limit`."""
-    return limit / torch.linalg.vector_norm(vector, dim=-1, keepdim=True).clamp_min(limit)
+    return limit / length(vector).clamp_min(limit)
 
 
 @compiled("steps.clip_to_ball", "n->n")
