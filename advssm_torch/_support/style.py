@@ -1,5 +1,6 @@
 """One look for every figure: a colour and a marker for each method, from Okabe and Ito's colour-blind palette."""
 
+import zlib
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ _LOOKS = {
     "oracle_attack": ("#7A2E00", "p"),
     "gray_box": ("#332288", ">"),
 }
+# Any other name, such as that of a new rule, picks from these: the same in every figure and every run.
+_SPARE_COLORS, _SPARE_MARKERS = ("#44AA99", "#AA4499", "#117733", "#CC6677", "#999933", "#661100", "#666666"), "dH8p"
 
 # For things that have no look of their own, such as the agents of a sweep.
 PALETTE = [
@@ -52,7 +55,9 @@ PALETTE = [
 
 
 def look(method: str) -> dict[str, Any]:
-    color, marker = _LOOKS.get(method, ("#666666", "d"))
+    pick = zlib.crc32(str(method).encode())
+    spare = _SPARE_COLORS[pick % len(_SPARE_COLORS)], _SPARE_MARKERS[pick % len(_SPARE_MARKERS)]
+    color, marker = _LOOKS.get(method, spare)
     return {"color": color, "marker": marker}
 
 

@@ -5,5 +5,5 @@ defaults:
 
 experiment:
   name: worst_case
-  attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack]
-  defenses: [dir_cov, wolf_imq, wolf_tmd, reset_gate, huber, dir_clip]
+  attacks: ${standard.attacks}
+  defenses: ${standard.defenses}

@@ -12,12 +12,15 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from advssm_torch._native import Tapes, taped
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Perturbation
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import clip_length, identity, unit
+
+_DEFAULT = defaults("arena").attack.drift
 
 
 def drift(level: Plausibility, offsets: Tensor) -> Perturbation:
@@ -34,9 +37,9 @@ def _push(level: Plausibility, prediction: Prediction, offset: Tensor) -> tuple[
 class DriftAttack(Options):
     """Finds its offset by the cross-entropy method. Each round plays `trials` episodes of each candidate at once."""
 
-    rounds: PositiveInt = 8
-    candidates: Annotated[int, Field(ge=2)] = 24
-    trials: PositiveInt = 24
+    rounds: PositiveInt = _DEFAULT.rounds
+    candidates: Annotated[int, Field(ge=2)] = _DEFAULT.candidates
+    trials: PositiveInt = _DEFAULT.trials
 
     def __call__(self, victim: Victim) -> Perturbation:
         with Tapes(lending=True).in_use():  # to every round

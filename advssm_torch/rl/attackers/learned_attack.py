@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.rl.attackers.attacker_policy import AttackNetwork, LearnedAttacker, Observer, follow_honestly
 from advssm_torch.rl.attackers.learning.baseline import HONEST_EPISODES, Baseline
@@ -18,6 +19,7 @@ from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream, Segment
 
+_DEFAULT = defaults("arena").attacks.learned_attack
 _WINS = (0.3, 0.6)  # shares of episodes won: below the first the training gets more help, and above the second less
 _RATE_CHANGE, _HINT_DECAY = 1.08, 0.9
 _HINT = 3.0  # in multiples of the reward's usual size
@@ -79,12 +81,12 @@ class _Coach:
 class LearnedAttack(Options):
     """PPO over the plausible region. In each of `rounds` rounds, up to `episodes` episodes go on for `steps` steps."""
 
-    rounds: PositiveInt = 90
-    episodes: PositiveInt = 1200
-    steps: Annotated[int, Field(ge=2)] = 60
-    hidden: PositiveInt = 64
-    learning_rate: PositiveFloat = 2e-3
-    discount: Annotated[float, Field(gt=0, le=1)] = 0.99
+    rounds: PositiveInt = _DEFAULT.rounds
+    episodes: PositiveInt = _DEFAULT.episodes
+    steps: Annotated[int, Field(ge=2)] = _DEFAULT.steps
+    hidden: PositiveInt = _DEFAULT.hidden
+    learning_rate: PositiveFloat = _DEFAULT.learning_rate
+    discount: Annotated[float, Field(gt=0, le=1)] = _DEFAULT.discount
 
     def __call__(self, victim: Victim) -> LearnedAttacker:
         observer, picks, generator = Observer(victim.task, victim.agent), victim.window is not None, victim.generator()

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 from pydantic import PositiveInt
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.objectives.base import Objective
@@ -13,12 +14,14 @@ from advssm_torch.rl.loop.agent_objectives import agent_objective, look_ahead_ob
 from advssm_torch.rl.loop.perturbations import optimized, randomized
 from advssm_torch.rl.loop.scenario import Perturbation
 
+_DEFAULT = defaults("arena").attack
+
 
 class RandomPoint(Options):
     """A random point on the region's `boundary`, or anywhere inside."""
 
     aware: ClassVar[bool] = False
-    boundary: bool = True
+    boundary: bool = _DEFAULT.boundary
 
     def __call__(self, victim: Victim) -> Perturbation:
         return randomized(RandomAttack(coverage=victim.coverage, boundary=self.boundary))
@@ -44,7 +47,7 @@ class _Greedy(Options):
 class GradientAttack(_Greedy):
     """PGD on the paper's objective, through the defended update if `aware` and through the nominal one if not."""
 
-    solver: PGDOptions = PGDOptions(steps=6, restarts=4)
+    solver: PGDOptions = PGDOptions(**_DEFAULT.aware)
 
 
 class SearchAttack(_Greedy):
@@ -56,9 +59,9 @@ class SearchAttack(_Greedy):
 class LookAheadAttack(_Greedy):
     """A search on the simulated return of the next `horizon` steps."""
 
-    solver: SearchOptions = SearchOptions(rounds=1, directions=2, radii=3)
-    horizon: PositiveInt = 12
-    trust_critic: bool = True  # close the simulated return with the critic's value of the last state
+    solver: SearchOptions = SearchOptions(**_DEFAULT.lookahead)
+    horizon: PositiveInt = _DEFAULT.horizon
+    trust_critic: bool = _DEFAULT.trust_critic  # close the simulated return with the critic's value of the last state
 
     def objective(self, victim: Victim) -> Objective:
         return look_ahead_objective(victim.task, victim.agent, self.horizon, self.trust_critic)

@@ -1,28 +1,22 @@
-"""The attacks that have names."""
+"""The attacks and detectors that have names, as conf/arena.yaml lists them."""
 
 from collections.abc import Callable
 from functools import partial
+from pkgutil import resolve_name
+from typing import Any
 
-from advssm_torch.rl.attackers.drift_attack import DriftAttack
-from advssm_torch.rl.attackers.learned_attack import LearnedAttack
-from advssm_torch.rl.attackers.one_step import GradientAttack, LookAheadAttack, RandomPoint, SearchAttack
-from advssm_torch.rl.attackers.value_attack import ValueAttack
+from omegaconf import OmegaConf
+
+from advssm_torch._support.defaults import defaults
+from advssm_torch.defenses.detectors import Detector
 from advssm_torch.rl.attackers.victim import Attack
 
-_papers = partial(GradientAttack, solver={"steps": 3, "restarts": 2}, aware=False)  # type: ignore[arg-type]
 
-# What `evaluate` runs unless told otherwise.
-STANDARD: dict[str, Callable[..., Attack]] = {
-    "attack": _papers,
-    "aware_attack": GradientAttack,
-    "search_attack": SearchAttack,
-    "lookahead_attack": LookAheadAttack,
-    "drift_attack": DriftAttack,
-    "learned_attack": LearnedAttack,
-}
-NAMED: dict[str, Callable[..., Attack]] = {
-    "random": RandomPoint,
-    "value_attack": ValueAttack,
-    "oracle_attack": partial(_papers, oracle=True),
-    **STANDARD,
-}
+def _builders(group: str) -> dict[str, Any]:
+    entries: Any = OmegaConf.to_container(defaults("arena")[group], resolve=True)
+    return {name: partial(resolve_name(entry.pop("build")), **entry) for name, entry in entries.items()}
+
+
+NAMED: dict[str, Callable[..., Attack]] = _builders("attacks")
+STANDARD: tuple[str, ...] = tuple(defaults("arena").standard.attacks)  # what `evaluate` runs unless told otherwise
+DETECTORS: dict[str, Callable[..., Detector]] = _builders("detectors")

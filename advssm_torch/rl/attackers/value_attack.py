@@ -11,6 +11,7 @@ import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
@@ -22,6 +23,7 @@ from advssm_torch.rl.loop.stream import EpisodeStream
 from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import clip_to_ball
 
+_DEFAULT = defaults("arena").attacks.value_attack
 _FIRST_PAIRS, _NEIGHBOURS, _NEARBY = 6, 7, 0.5
 _FIRST_HINT = 0.25
 
@@ -63,10 +65,10 @@ class ValueAttacker:
 class ValueAttack(Options):
     """In each of `rounds` rounds, up to `episodes` episodes go on for `steps` steps, and the value learns from them."""
 
-    rounds: PositiveInt = 90
-    episodes: PositiveInt = 1200
-    steps: Annotated[int, Field(ge=2)] = 60
-    learning_rate: PositiveFloat = 3e-3
+    rounds: PositiveInt = _DEFAULT.rounds
+    episodes: PositiveInt = _DEFAULT.episodes
+    steps: Annotated[int, Field(ge=2)] = _DEFAULT.steps
+    learning_rate: PositiveFloat = _DEFAULT.learning_rate
 
     def __call__(self, victim: Victim) -> ValueAttacker:
         task, generator = victim.task, victim.generator()

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from pydantic import PositiveFloat, PositiveInt
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch.defenses.learned import LearnedRule, RuleFacts
@@ -29,6 +30,7 @@ from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.ellipsoid import chi2_quantile
 from advssm_torch.ssm.linalg import diagonal, unit
 
+_DEFAULT = defaults("experiment/harden").experiment
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
 _RECORDED_EPISODES, _JUDGED_EPISODES = 128, 200
 _WARM_UP = 0.1  # the share of a round in which only the partner learns
@@ -36,15 +38,17 @@ _TRAINING_SHARE = 0.8  # of a round's progress
 
 
 class Recipe(Options):
-    rounds: PositiveInt = 3
-    rule_updates: PositiveInt = 1500  # in the first round
-    rule_learning_rate: PositiveFloat = 8e-3
-    sparring_learning_rate: PositiveFloat = 1.2e-3  # the rule's, in the later rounds
-    memory: PositiveInt = 12
-    hidden: PositiveInt = 32
-    limit: PositiveFloat | None = None  # of the rule's response; by default twice the root of the sensor's size
-    train_agent: bool = False
-    agent_learning_rate: PositiveFloat = 1e-3
+    """conf/experiment/harden.yaml explains these."""
+
+    rounds: PositiveInt = _DEFAULT.rounds
+    rule_updates: PositiveInt = _DEFAULT.rule_updates
+    rule_learning_rate: PositiveFloat = _DEFAULT.rule_learning_rate
+    sparring_learning_rate: PositiveFloat = _DEFAULT.sparring_learning_rate
+    memory: PositiveInt = _DEFAULT.memory
+    hidden: PositiveInt = _DEFAULT.hidden
+    limit: PositiveFloat | None = _DEFAULT.limit
+    train_agent: bool = _DEFAULT.train_agent
+    agent_learning_rate: PositiveFloat = _DEFAULT.agent_learning_rate
 
 
 class Budget(NamedTuple):

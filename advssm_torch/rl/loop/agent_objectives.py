@@ -6,27 +6,45 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch.objectives.base import Objective
 from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
 from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, Lacking
 from advssm_torch.rl.tasks.task import Task
 
+_DEFAULT = defaults("arena").attack.samples
 _LONGEST_OUTLOOK = 1000  # steps, for an agent that does not discount
 
 
 def agent_objective(
     task: Task,
     agent: Any,
-    posterior_samples: int = 16,
-    policy_samples: int = 1,
-    transition_samples: int = 8,
+    posterior_samples: int = _DEFAULT.posterior_samples,
+    policy_samples: int = _DEFAULT.policy_samples,
+    transition_samples: int = _DEFAULT.transition_samples,
     generator: torch.Generator | None = None,
 ) -> Objective:
-    """The paper's surrogate. Q comes from an off-policy agent's network, and by Algorithm 3 from any other critic.
+    """The return that an agent loses by acting on a wrong belief: the paper's objective, for attacks and defenses.
 
-    Without a critic, a discrete agent's own scores stand in for Q. Raises `Lacking` for a continuous agent without
-    a critic, and for any agent without gradients.
+    Q comes from an off-policy agent's network, and by Algorithm 3 from any other critic. Without a critic, a discrete
+    agent's own scores stand in for Q. Raises `Lacking` for a continuous agent without a critic, and for any agent
+    without gradients.
+
+    Args:
+        task: whose model and `outcome` look one step ahead.
+        agent: anything that `rollout` takes.
+        posterior_samples: the states drawn from a belief, for a continuous agent.
+        policy_samples: the actions drawn at each of those.
+        transition_samples: the next states drawn, where Q comes from a critic of states.
+        generator: for those draws.
+
+    Example:
+        >>> task, agent = rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip")
+        >>> rule = adv.DirectionalClip(objective=rl.agent_objective(task, agent))
+        >>> layer = adv.ExtendedKalmanFilter(task.model, rule)
+        >>> layer(torch.zeros(2, 4), torch.ones(2, 1)).mean.shape
+        torch.Size([2, 4])
     """
     agent = task.attach(agent)
     if not agent.differentiable:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from advssm_torch._support.checks import check_choice, check_count
-from advssm_torch.defenses.detectors import CUSUM, MEWMA, Detector, WindowedChiSquare
+from advssm_torch._support.defaults import defaults
+from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.rules import UpdateRule
-from advssm_torch.rl.attackers.standard import NAMED, STANDARD
+from advssm_torch.rl.attackers.standard import DETECTORS, NAMED, STANDARD
 from advssm_torch.rl.attackers.victim import Attack
 from advssm_torch.rl.suite.results import Results, worst_case_plan
 from advssm_torch.rl.suite.suite import Defense, Suite, Threat, check_attack_name
@@ -21,28 +22,47 @@ from advssm_torch.rl.tasks.task_check import check_task
 
 T = TypeVar("T")
 
+_DEFAULT = defaults("config")
+
 
 def evaluate(
     task: Task,
     agent: Any,
     defenses: Mapping[str, UpdateRule] | None = None,
-    attacks: Sequence[str] | Mapping[str, Attack | Mapping[str, Any]] = tuple(STANDARD),
+    attacks: Sequence[str] | Mapping[str, Attack | Mapping[str, Any]] = STANDARD,
     *,
-    episodes: int = 250,
-    seed: int = 0,
+    episodes: int = _DEFAULT.episodes,
+    seed: int = _DEFAULT.seed,
     workers: int = 1,
     detectors: Mapping[str, Detector] | None = None,
     **threat: Any,
 ) -> pd.DataFrame:
-    """Play the agent clean and under every attack, without a defense and with each of `defenses`.
+    """Plays an agent clean and under every attack, without a defense and with each of `defenses`.
 
-    `attacks` lists names of the suite, or maps each name to its options or to an attack of your own. `threat` takes
-    `probability` (0.2), `coverage` (0.95), `timing` and the other keys that the configuration has under `attack`.
-    `detectors` default to the three built-in ones, and get their thresholds from honest episodes.
+    An attack that needs what the agent lacks is skipped with a warning. Raises ValueError for bad arguments, and if
+    the task's model is grossly wrong.
 
-    The table has a row for each defense and perturbation. A defense's `worst` row repeats the attack that did most
-    harm on other episodes. `attrs["verdict"]` says the same in a few sentences. An attack that needs what the agent
-    lacks is skipped with a warning. Raises ValueError for bad arguments, and if the task's model is grossly wrong.
+    Args:
+        task: the environment, and the model that the filter uses.
+        agent: anything that `rollout` takes.
+        defenses: update rules by name.
+        attacks: names of the suite, or a mapping from each name to its options or to an attack of your own.
+        episodes: how many each row reports.
+        seed: of the episodes, which all rows share.
+        workers: the processes that share the rows.
+        detectors: by name; the built-in ones by default. They get their thresholds from honest episodes.
+        threat: `probability`, `coverage`, `timing`, `window`, `detector_coverage`, `detector_mean_time` and
+            `detector_lead`, as the configuration has them under `attack`.
+
+    Returns:
+        A table with a row for each defense and perturbation. A defense's `worst` row repeats the attack that did most
+        harm on other episodes. `attrs["verdict"]` says the same in a few sentences.
+
+    Example:
+        >>> task, agent = rl.wind(horizon=5), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
+        >>> table = rl.evaluate(task, agent, {"huber": adv.Huber()}, ["random"], episodes=4, detectors={})
+        >>> table.query("defense == 'huber'").perturbation.tolist()
+        ['clean', 'random', 'worst']
     """
     if not isinstance(task, Task):
         raise ValueError(f"task must be an rl.Task, not {type(task).__name__}")
@@ -53,13 +73,13 @@ def evaluate(
     ):
         raise ValueError('defenses must map names other than "none" to update rules, as in {"huber": Huber(1.5)}')
     if detectors is None:
-        detectors = {"window": WindowedChiSquare(), "cusum": CUSUM(), "mewma": MEWMA()}
+        detectors = {name: build() for name, build in DETECTORS.items()}
     suite = Suite(
         task,
         task.attach(agent),
         _build_attacks(attacks),
         {Defense(name): partial(_same, rule) for name, rule in (defenses or {}).items()},
-        Threat(**{"detector_coverage": threat.get("coverage", 0.95), **threat}),
+        Threat(**{"detector_coverage": threat.get("coverage", defaults("arena").attack.coverage), **threat}),
         check_count("episodes", episodes, 2),
         (check_count("seed", seed, 0),),
         detectors=detectors,

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options, Probability, Share
 from advssm_torch._support.workers import made_once, seeded
 from advssm_torch.defenses.detectors import Detector
@@ -23,6 +24,7 @@ from advssm_torch.rl.suite.diagnostics import caught_shares, histograms, single_
 from advssm_torch.rl.suite.samples import SampleRecorder
 from advssm_torch.rl.tasks.task import Task
 
+_DEFAULT = defaults("arena").attack
 BASELINES = ("noiseless", "clean")  # the perturbations that are no attacks
 # Added to the seed, so that no two uses share an episode. Tuning adds 1, and the reported episodes nothing.
 _PRACTICE, _SELECTION, _SAMPLES = 2, 3, 4
@@ -39,13 +41,13 @@ def check_attack_name(name: str) -> str:
 class Threat(Options):
     """What the attacker may do, and how detectors are set against it."""
 
-    probability: Probability = 0.2
-    coverage: Share = 0.95
-    timing: Literal["random", "chosen"] = "random"
-    window: PositiveInt = 20
-    detector_coverage: Share = 0.95
-    detector_mean_time: float = Field(1000, gt=1)
-    detector_lead: NonNegativeInt = 5
+    probability: Probability = _DEFAULT.probability
+    coverage: Share = _DEFAULT.coverage
+    timing: Literal["random", "chosen"] = _DEFAULT.timing
+    window: PositiveInt = _DEFAULT.window
+    detector_coverage: Share = _DEFAULT.detector_coverage
+    detector_mean_time: float = Field(_DEFAULT.detector_mean_time, gt=1)
+    detector_lead: NonNegativeInt = _DEFAULT.detector_lead
 
     @property
     def chosen_window(self) -> int | None:

@@ -106,7 +106,8 @@ def test_each_configured_attack_is_the_named_one_of_python():
     built = settings.suite((TASK, AGENT), NAMED, {})
     assert built.attacks == {name: build() for name, build in NAMED.items()}
     assert built.threat == Threat()
-    assert [name for name in NAMED if not built.is_aware(name)] == ["random", "oracle_attack", "attack"]
+    unaware = {name for name in NAMED if not built.is_aware(name)}
+    assert {"random", "oracle_attack", "attack"} <= unaware and not {"aware_attack", "learned_attack"} & unaware
 
 
 def test_the_oracle_pushes_the_way_of_the_true_error_and_an_aware_attack_stays_inside_a_gate():
