@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import torch
@@ -77,7 +78,7 @@ def open_recording(settings: Settings) -> Recording:
     log.info("%d rows; observed columns, in order: %s", len(data.obs), list(data.obs))
     unused = {fold(column.name) for column in data.source} - set(map(fold, data.obs))  # each has had its warning
     marked = {key: [name for name in listed if fold(name) not in unused] for key, listed in marked.items()}
-    rows = honest_rows(settings, data.clock) if settings.data.honest else slice(0, len(data.obs))
+    rows = honest_rows(settings, data) if settings.data.honest else slice(0, len(data.obs))
     if described is not None:
         acted = described.control is not None or described.feedthrough is not None
         if acted and data.actions.empty and settings.data.path is not None:
@@ -89,10 +90,12 @@ def open_recording(settings: Settings) -> Recording:
     return with_fitted_model(data, choice.kind, marked, rows, device)
 
 
-def honest_rows(settings: Settings, clock: Clock) -> slice:
-    """By default the first half."""
-    given = settings.data.honest
-    return clock.between("data.honest", *given) if given else slice(0, len(clock.value) // 2)
+def honest_rows(settings: Settings, data: Log) -> slice:
+    """By default the first half of the readings."""
+    if given := settings.data.honest:
+        return data.clock.between("data.honest", *given)
+    readings = np.flatnonzero(data.obs.notna().any(axis=1))
+    return slice(0, int(readings[len(readings) // 2]))
 
 
 def _listed(settings: Settings, described: ModelFile | None, key: str) -> list[str] | None:
@@ -131,6 +134,7 @@ def _read(settings: Settings, described: ModelFile | None, marked: Marked) -> Lo
         decimal={"point": ".", "comma": ",", None: None}[data.decimal],
         sheet=None if data.sheet is None else str(data.sheet),
         unit=data.time_unit,
+        keep_counters=described is not None,
         choose=choose,
         **data.model_dump(include={"encoding", "delimiter", "date_format", "backwards"}),
     )

@@ -28,7 +28,7 @@ def compute(settings: Settings, run: Run) -> None:
     recording, experiment = open_recording(settings), settings.experiment
     write_text(run.folder / "model.yaml", recording.described.to_yaml())
     clock, targets = recording.log.clock, _targets(recording, experiment)
-    honest, windows = honest_rows(settings, clock), _windows(recording, experiment, targets)
+    honest, windows = honest_rows(settings, recording.log), _windows(recording, experiment, targets)
     about = {
         "time": clock.text.name,
         "date_format": clock.date_format,

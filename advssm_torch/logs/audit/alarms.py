@@ -8,7 +8,7 @@ from advssm_torch.defenses.detectors import CUSUM, MEWMA, Detector, WindowedChiS
 from advssm_torch.logs.read.clock import Clock
 
 FEWEST_HONEST = 30
-_SAME_EPISODE = 20  # rows between alarms
+_SAME_EPISODE = 20  # readings between alarms
 _COLUMNS = ["detector", "start", "end", "alarms", "peak", "in_honest_stretch", "first_row", "last_row"]
 
 
@@ -32,12 +32,12 @@ def calibrate(honest: Tensor, mean_time: int | None) -> dict[str, Detector]:
 
 def flagged_episodes(detectors: dict[str, Detector], whitened: Tensor, clock: Clock, honest: slice) -> pd.DataFrame:
     """One row for each run of one detector's alarms. `peak` is its highest score, and rows count from 0."""
-    parts = []
+    parts, readings = [], (~whitened.isnan()).any(-1).cumsum(0).cpu().numpy()
     for name, detector in detectors.items():
         found = detector(whitened)
         rows = np.flatnonzero(found.alarm.cpu().numpy())
         alarms = pd.DataFrame({"row": rows, "score": found.score.cpu().numpy()[rows]})
-        runs = alarms.groupby((alarms.row.diff() > _SAME_EPISODE).cumsum()).agg(
+        runs = alarms.groupby((pd.Series(readings[rows]).diff() > _SAME_EPISODE).cumsum()).agg(
             first_row=("row", "min"), last_row=("row", "max"), alarms=("row", "size"), peak=("score", "max")
         )
         parts += [runs.assign(detector=name)] * bool(len(rows))

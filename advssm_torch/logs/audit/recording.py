@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from advssm_torch.logs.read.coordinates import Coordinates, geographic_pair, read_turns
+from advssm_torch.logs.read.coordinates import Coordinates, geographic_pair, read_turns, too_fast_for_degrees
 from advssm_torch.logs.read.grid import fold
 from advssm_torch.logs.read.model_file import ModelFile, Timed
-from advssm_torch.logs.read.spacing import ROUNDING, Spacing
+from advssm_torch.logs.read.spacing import ROUNDING, SECONDS, Spacing
 from advssm_torch.logs.read.structural import fit_structural, unfit_reason
 from advssm_torch.logs.read.table import Log
 from advssm_torch.logs.read.unwrapping import TURNS
@@ -91,12 +91,20 @@ def track_columns(names: list[str], marked: Marked, *, chosen: bool) -> list[str
     return names
 
 
+def _named_as_degrees(data: Log) -> bool:
+    """By their names, unless their speed shows that they are lateral and longitudinal metres."""
+    pair, spacing = geographic_pair(list(data.obs)), data.clock.spacing
+    if not pair or not spacing.unit:
+        return bool(pair)
+    return not too_fast_for_degrees(data.obs[pair].to_numpy(), spacing.lengths.cumsum() * SECONDS[spacing.unit])
+
+
 def with_fitted_model(data: Log, kind: str, marked: Marked, rows: slice, device: torch.device) -> Recording:
     """Fit `kind` on `rows`. A column that allows no fit is left out."""
     turns, names = read_turns(list(data.obs), marked), list(data.obs)
     track = None
     if kind == "track":
-        track = "geographic" if geographic_pair(names) or set(names[:2]) <= set(turns) else "plane"
+        track = "geographic" if _named_as_degrees(data) or set(names[:2]) <= set(turns) else "plane"
     if track == "plane":
         log.warning(
             "%s are taken as plane coordinates in metres; if they are latitude and longitude, add data.degrees=[%s,%s]",

@@ -51,7 +51,11 @@ class Spoofer:
             counts = self.windows.counts(duration)
             distance = self._attack(gate, counts)[0].distance.cpu().numpy()
             shown = in_shown_unit(duration or self.windows.typical, self.recording.spacing)
-            row = {"duration": shown, "readings": int(np.median(counts)), **_spread("reach", distance)}
+            row = {
+                "duration": shown,
+                "readings": int(np.median(self.windows.sizes(duration))),
+                **_spread("reach", distance),
+            }
             rows.append(row | {"reach_written": distance[-1]})
         return pd.DataFrame(rows)
 

@@ -2,7 +2,9 @@
 
 import logging
 import re
+from collections.abc import Callable
 from contextlib import suppress
+from operator import ge, le
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from advssm_torch.logs.read.cells import is_number, numbers
-from advssm_torch.logs.read.grid import Column, fold
+from advssm_torch.logs.read.grid import Column, words_of
 from advssm_torch.logs.read.spacing import Spacing, typical_length
-from advssm_torch.logs.read.stamps import Stamps, looks_like_dates, read_stamps
+from advssm_torch.logs.read.stamps import Stamps, looks_like_dates, without_zones
 
 log = logging.getLogger(__name__)
 
@@ -27,8 +29,8 @@ _UNIT_WORDS = {
     "d": "d day days",
 }
 _UNITS = {word: unit for unit, words in _UNIT_WORDS.items() for word in words.split()}
-_TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "date", "zeit", "datum"}
-_QUALIFIERS = {"gps", "unix", "utc", "local", "boot", "elapsed", "header", "log", "sample", "epoch"}
+_TIME_WORDS = {"time", "timestamp", "stamp", "datetime", "date", "zeit", "datum", "hhmmss", "hhmmsssss"}
+_QUALIFIERS = {"gps", "unix", "utc", "local", "boot", "elapsed", "header", "log", "sample", "epoch", "hh", "mm", "ss"}
 # These name a time only if the column rises at every row: "t" may be a temperature, and "day" that of the month.
 _DOUBTFUL_WORDS = {"t", "ts", "year", "month", "week", "step", "epoch", "elapsed"} | set(_UNITS) - {"s", "h", "d"}
 _LAST_SERIAL_DAY = 100_000  # spreadsheets count days from 1900
@@ -52,9 +54,12 @@ class Clock(NamedTuple):
         return cls(text, pd.Series(np.arange(rows)), Spacing.even(rows))
 
     def between(self, key: str, first: Bound, last: Bound | None = None) -> slice:
-        """The first run of rows from time `first` up to and including `last`. `key` is named in errors."""
+        """The first run of rows from time `first` up to and including `last`. `key` is named in errors.
+
+        A date without an offset is on the file's own clock.
+        """
         try:
-            inside = (self.value >= self._read(first)) & (last is None or self.value <= self._read(last))
+            inside = ge(*self._beside(first)) & (last is None or le(*self._beside(last)))
         except (TypeError, ValueError) as error:
             raise ValueError(f"{key} must be given as the times are, such as {self.text.cell(0)}") from error
         if not inside.any():
@@ -62,33 +67,32 @@ class Clock(NamedTuple):
         start = int(inside.argmax())
         return slice(start, start + int(np.append(inside[start:], False).argmin()))
 
-    def _read(self, bound: Bound) -> int | float | pd.Timestamp:
+    def _beside(self, bound: Bound) -> tuple[pd.Series, int | float | pd.Timestamp]:
+        """The times and the bound, in forms that can be compared."""
         if self.date_format is None:
-            return pd.to_numeric(bound)
-        zoned = self.value.dt.tz is not None
-        with suppress(ValueError):
-            return pd.to_datetime(str(bound), format=self.date_format, utc=zoned)
-        return pd.to_datetime(str(bound), format="ISO8601", utc=zoned)
+            return self.value, pd.to_numeric(bound)
+        try:
+            date = pd.to_datetime(str(bound), format=self.date_format)
+        except ValueError:
+            date = pd.to_datetime(str(bound), format="ISO8601")
+        on_the_wall = date.tz is None and self.value.dt.tz is not None
+        return without_zones(self.text, self.date_format) if on_the_wall else self.value, date
 
 
-def _words(name: str) -> set[str]:
-    return set(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
-
-
-def find_time(columns: list[Column], mark: str, date_format: str | None) -> tuple[list[Column], Stamps] | None:
-    """The column that is evidently the time, or a date and a time of day that make it up, with its reading."""
+def find_time(columns: list[Column], mark: str, read: Callable[[Column], Stamps]) -> tuple[list[Column], Stamps] | None:
+    """The column that is evidently the time, or a date and a time of day that make it up, and what `read` gives."""
     dated = [column for column in columns[:20] if looks_like_dates(column)]
     named = [column for column in columns if _names_a_time(column, mark)]
     days, hours = ([column for column in dated if (":" in column.cell(0)) == timed] for timed in (False, True))
     in_two_parts = days and hours and re.match(r"\d\d?:", hours[0].cell(0))
-    plainly = [column for column in named if _words(column.name) & _TIME_WORDS]
+    plainly = [column for column in named if words_of(column.name) & _TIME_WORDS]
     parts = [days[0], hours[0]] if in_two_parts else (plainly or dated or named)[:1]
     if not parts:
         return None
     cells = pc.binary_join_element_wise(*(part.cells for part in parts), pa.scalar(" ", pa.large_string()))
-    column = Column(" ".join(part.name for part in parts), cells, parts[0].lines)
+    column = parts[0]._replace(name=" ".join(part.name for part in parts), cells=cells)
     try:
-        stamps = read_stamps(column, mark, date_format)
+        stamps = read(column)
     except ValueError as error:
         if is_number(column.first()):
             raise
@@ -99,7 +103,7 @@ def find_time(columns: list[Column], mark: str, date_format: str | None) -> tupl
 
 
 def _names_a_time(column: Column, mark: str) -> bool:
-    words = _words(column.name)
+    words = words_of(column.name)
     if words & _TIME_WORDS and words <= _TIME_WORDS | _QUALIFIERS | set(_UNITS):
         return pc.count_distinct(column.cells).as_py() > 1 and (is_number(column.first()) or looks_like_dates(column))
     if words & _DOUBTFUL_WORDS and words <= _DOUBTFUL_WORDS | set(_UNITS):
@@ -109,19 +113,23 @@ def _names_a_time(column: Column, mark: str) -> bool:
     return False
 
 
-def time_unit(stamps: Stamps, stated: str) -> str | None:
-    """The unit of the elapsed times: from the dates, the `stated` unit or the name, or else a guess that is told."""
-    if stamps.date_format is not None:
-        return "s"
-    name, first = stamps.text.name, abs(float(stamps.value.iloc[0]))
-    for text in (stated, name):
-        if len(units := {_UNITS[word] for word in _words(text) if word in _UNITS}) == 1:
-            return units.pop()
+def named_unit(text: str) -> str | None:
+    """The one unit of time in a header or a cell of units. A pattern such as h:mm:ss is not the unit of a number."""
+    units = {_UNITS[word] for word in words_of(re.sub(r"\w+(:\w+)+", "", text)) if word in _UNITS}
+    return units.pop() if len(units) == 1 else None
+
+
+def time_unit(stamps: Stamps) -> str | None:
+    """The unit of the elapsed times: from the cells or the name, or else a guess that is told."""
+    name = stamps.text.name
+    if known := stamps.unit or named_unit(name):
+        return known
+    first = abs(float(stamps.value.iloc[0]))
     guess = _EPOCH_DIGITS.get(len(f"{first:.0f}")) if f"{first:.0f}"[0] in "12" else None
     step = typical_length(np.abs(np.diff(stamps.elapsed)))
-    if guess is None and _words(name) & {"date", "datum", "datetime"}:
+    if guess is None and words_of(name) & {"date", "datum", "datetime"}:
         guess = "d" if first < _LAST_SERIAL_DAY else None
-    elif guess is None and (_words(name) & _TIME_WORDS and step <= 10 or _words(name) == {"t"} and step < 1):
+    elif guess is None and (words_of(name) & _TIME_WORDS and step <= 10 or words_of(name) == {"t"} and step < 1):
         guess = "s"
     if guess is not None:
         log.warning("the unit of %r is taken to be %r; data.time_unit sets it", name, guess)
@@ -130,7 +138,7 @@ def time_unit(stamps: Stamps, stated: str) -> str | None:
 
 def make_clock(stamps: Stamps, unit: str | None, backwards: str) -> tuple[Clock, np.ndarray | None]:
     """The clock, and the rows' new order if they had to be sorted. `backwards` is "refuse", "sort" or "split"."""
-    text, value, elapsed, date_format = stamps
+    text, value, elapsed, date_format, _ = stamps
     back, order = np.diff(elapsed, prepend=elapsed[0]) < 0, None
     if back.any():
         first = int(back.argmax())

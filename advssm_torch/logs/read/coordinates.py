@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from advssm_torch.logs.read.grid import fold
+from advssm_torch.logs.read.grid import fold, words_of
 from advssm_torch.logs.read.projection import Projection
 from advssm_torch.logs.read.unwrapping import TURNS, lowest_angle, seems_to_wrap, unwrap, wrap
 
@@ -16,14 +16,39 @@ log = logging.getLogger(__name__)
 _LATITUDE, _LONGITUDE = (
     re.compile(rf"(?<![a-z])(gps)?({words})(?![a-z])") for words in ("lat|latitude", "lon|lng|long|longitude")
 )
+# With one of these, a name is of something lateral or longitudinal, or of a coordinate's error.
+_OTHER_QUANTITIES = re.compile(
+    r"[ckm]?m|ft|feet|met(er|re)s?|mps2?|g|vel(ocity)?|speed|acc(el\w*|uracy)?|jerk|force|slip|offset|dist(ance)?"
+    r"|err(or)?|std|sd|sigma|dev|var(iance)?"
+)
 _MOST_SCALE_ERROR = 0.01
+_FASTEST = 0.1  # degrees a second, which is more than a satellite's
+_FINE_TURN, _LEAST_FINE = 360e7, 1e5  # autopilots count 1e-7 degrees
 
 
 def geographic_pair(names: list[str]) -> list[str]:
     """The one latitude and the one longitude among `names`, in that order; or nothing."""
-    spaced = {name: fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)) for name in names}
-    found = [[name for name in names if pattern.search(spaced[name])] for pattern in (_LATITUDE, _LONGITUDE)]
+    words = {name: words_of(name) for name in names if not any(map(_OTHER_QUANTITIES.fullmatch, words_of(name)))}
+    found = [[name for name in words if any(map(pattern.search, words[name]))] for pattern in (_LATITUDE, _LONGITUDE)]
     return [found[0][0], found[1][0]] if all(len(each) == 1 for each in found) and found[0] != found[1] else []
+
+
+def too_fast_for_degrees(positions: np.ndarray, seconds: np.ndarray) -> bool:
+    """Whether `positions` (T, 2) at `seconds` (T) would, as latitude and longitude, mostly outrun any vehicle."""
+    known = np.isfinite(positions).all(-1) & positions.any(-1)
+    moved, waited = np.abs(np.diff(positions[known], axis=0)).max(-1), np.diff(seconds[known])
+    return known.sum() > 1 and not _in_fine_units(positions[known]) and np.mean(moved > _FASTEST * waited) > 0.75
+
+
+def _in_fine_units(positions: np.ndarray) -> bool:
+    sizes = np.abs(positions)
+    return np.median(sizes.max(-1)) > _LEAST_FINE and sizes.max(0).min() > 360 and np.mean(positions % 1 == 0) > 0.1
+
+
+def _lost_fixes(positions: np.ndarray, turn: float) -> np.ndarray:
+    """The rows at exactly 0, 0, unless the track does pass within a degree of that point."""
+    zero, others = (positions == 0).all(-1), positions[np.isfinite(positions).all(-1) & positions.any(-1)]
+    return zero & (not len(others) or np.median(np.abs(others).max(-1)) > turn / 360)
 
 
 def read_turns(names: list[str], marked: dict[str, list[str]]) -> dict[str, float]:
@@ -69,10 +94,17 @@ class Coordinates:
                 )
 
     def _project(self, names: list[str], turn: float) -> None:
-        positions, self._radians = self._recorded[:, :2], 2 * math.pi / turn
+        positions = self._recorded[:, :2].copy()
+        if (lost := _lost_fixes(positions, turn)).any():
+            log.warning("%d rows are at 0, 0, as receivers write a lost fix, and count as missing", lost.sum())
+            positions[lost] = np.nan
         fixed = ~np.isnan(positions).any(-1)
         if not fixed.any():
-            raise ValueError(f"no row has both {names[0]!r} and {names[1]!r}")
+            raise ValueError(f"no row has both {names[0]!r} and {names[1]!r}, so the log has no fix")
+        if _in_fine_units(positions[fixed]):
+            log.warning("%r and %r are read in units of 1e-7 degrees; convert any other unit to degrees", *names[:2])
+            turn = _FINE_TURN
+        self._radians = 2 * math.pi / turn
         for name, column, limit in zip(names, positions[fixed].T, (turn / 4, turn), strict=False):
             if np.abs(column).max() > limit:
                 raise ValueError(

@@ -27,6 +27,7 @@ class Column(NamedTuple):
     name: str
     cells: pa.Array
     lines: np.ndarray  # each row's line in the file, from 1
+    unit: str = ""  # as the file states it, in a row of units or by the cells' type
 
     def cell(self, index: int) -> str:
         return self.cells[index].as_py()
@@ -43,7 +44,7 @@ class Column(NamedTuple):
 
     def take(self, rows: slice | np.ndarray) -> "Column":
         cells = self.cells[rows] if isinstance(rows, slice) else self.cells.take(rows)
-        return Column(self.name, cells, self.lines[rows])
+        return self._replace(cells=cells, lines=self.lines[rows])
 
     def as_series(self) -> pd.Series:
         return pd.Series(pd.arrays.ArrowStringArray(self.cells), name=self.name)
@@ -62,7 +63,6 @@ class Grid(NamedTuple):
     delimiter: str = ","
     empty_lines: tuple[int, ...] = ()  # skipped lines among the data that could also be a step with nothing observed
     row_names: bool = False  # whether the first column only labels the rows
-    units: tuple[str, ...] = ()  # one for each column, if the file has a row of them
 
     @property
     def lines(self) -> np.ndarray:
@@ -80,6 +80,10 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()
 
 
+def words_of(name: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))))
+
+
 def without_units(grid: Grid) -> Grid:
     """Skip leading rows that have no digits to begin a cell, and text above the numbers of a later row."""
     head = [grid.row(index) for index in range(min(len(grid.lines), _MOST_UNIT_ROWS + 20))]
@@ -93,7 +97,8 @@ def without_units(grid: Grid) -> Grid:
         if "1" in row and not all(map(is_unit, text)):
             break
         log.warning("row %d is skipped, since it seems to hold units: %s", grid.lines[0], _quoted(row))
-        grid = grid.take(slice(1, None))._replace(units=grid.units or tuple(row))
+        stated = [column._replace(unit=column.unit or cell) for column, cell in zip(grid.columns, row, strict=True)]
+        grid = grid._replace(columns=stated).take(slice(1, None))
     return grid
 
 

@@ -2,32 +2,34 @@
 
 This is the oblique stereographic projection of the WGS 84 ellipsoid through its conformal sphere (Snyder, Map
 Projections: A Working Manual, 1987). It keeps angles, so noise that is the same in all directions stays so, and it has
-no seam at the date line or the poles.
+no seam at the date line or the poles. The ellipsoid is pymap3d's.
 """
 
 import numpy as np
+from pymap3d import rcurve
+from pymap3d.latitude import conformal2geodetic, geodetic2isometric
 
-_RADIUS, _FLATTENING = 6_378_137.0, 1 / 298.257223563
-_ECCENTRICITY = (_FLATTENING * (2 - _FLATTENING)) ** 0.5
+_NEAR_POLE = np.pi / 2 - 1e-6  # on it, the scale would be 0 / 0
 
 
-def _shifted(latitude: np.ndarray, by: np.ndarray, sign: int) -> np.ndarray:
-    stretch = np.arcsinh(np.tan(latitude)) + sign * _ECCENTRICITY * np.arctanh(_ECCENTRICITY * np.sin(by))
-    return np.arctan(np.sinh(stretch))
+def _conformal(latitude: np.ndarray) -> np.ndarray:
+    """By way of the isometric latitude, which keeps its digits near the poles."""
+    return np.arctan(np.sinh(geodetic2isometric(np.ravel(latitude), deg=False))).reshape(np.shape(latitude))
 
 
 def _on_sphere(positions: np.ndarray) -> np.ndarray:
     latitude, longitude = np.moveaxis(positions, -1, 0)
-    conformal = _shifted(latitude, latitude, -1)
+    conformal = _conformal(latitude)
     ring = np.cos(conformal)
     return np.stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(conformal)], -1)
 
 
 def _from_sphere(points: np.ndarray) -> np.ndarray:
     x, y, z = np.moveaxis(points, -1, 0)
-    latitude = conformal = np.arctan2(z, np.hypot(x, y))
-    for _ in range(7):  # each round gains two digits
-        latitude = _shifted(conformal, latitude, 1)
+    conformal = np.arctan2(z, np.hypot(x, y))
+    latitude = conformal2geodetic(conformal, deg=False)
+    for _ in range(2):  # that series is off by micrometres, which could put a spoofed reading outside its gate
+        latitude = latitude + conformal - _conformal(latitude)
     return np.stack([latitude, np.arctan2(y, x)], -1)
 
 
@@ -36,11 +38,11 @@ class Projection:
 
     def __init__(self, positions: np.ndarray) -> None:
         points = _on_sphere(positions)
-        middle = _from_sphere(np.median(points, axis=0))  # a lost fix, often written as 0, 0, must not move it
+        middle = _from_sphere(np.median(points, axis=0))  # which a wild fix does not move
+        middle[0] = middle[0].clip(-_NEAR_POLE, _NEAR_POLE)
         up, east = _on_sphere(middle), np.array([-np.sin(middle[1]), np.cos(middle[1]), 0])
         self._axes = np.stack([np.cross(up, east), east, up])
-        parallel = np.cos(middle[0]) / np.sqrt(1 - (_ECCENTRICITY * np.sin(middle[0])) ** 2)
-        self._diameter = 2 * _RADIUS * parallel / np.hypot(*up[:2])
+        self._diameter = 2 * rcurve.parallel(middle[0], deg=False) / np.hypot(*up[:2])
         self._origin = np.zeros(2)
         self._origin = self.to_metres(positions[0])
         self.scale_error = float(2 / (1 + np.quantile(points @ up, 0.01)) - 1)  # in the track's outer parts

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from advssm_torch.logs.read.cells import is_number, numbers, plain
 from advssm_torch.logs.read.grid import Column
+from advssm_torch.logs.read.packed import past_midnight, unpack_clock
 from advssm_torch.logs.read.spacing import is_even
 
 log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ _DATE_FORMATS = [
 ]
 _PACKED_DATES = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _ZONE = r"(:\d\d(?:\.\d+)?)\s*(?:Z|[+-]\d\d(?::?\d\d)?)$"
+_IN_MINUTES = re.compile(r"(?<![:\w])(mm?|min):(ss?|sec)", re.IGNORECASE)  # a header that says what 01:30 is
 _MONTH, _SHORTEST_DAY = 2_629_746, 22 * 3600  # seconds
 
 
@@ -47,14 +49,20 @@ class Stamps(NamedTuple):
     value: pd.Series  # integers, floats or dates
     elapsed: np.ndarray  # since the first row: in the column's own unit, or in seconds for dates
     date_format: str | None = None
+    unit: str | None = None  # of `elapsed`, where the cells themselves settle it
 
 
-def read_stamps(column: Column, mark: str, date_format: str | None) -> Stamps:
-    """Raises ValueError for a row without a time, and for dates that can be read in two ways."""
+def read_stamps(column: Column, mark: str, date_format: str | None, unit: str | None = None) -> Stamps:
+    """Numbers are just that if they are given a `unit`, and otherwise may be a packed clock.
+
+    Raises ValueError for a row without a time, and for dates that can be read in two ways.
+    """
     if column.missing().any():
         column.refuse(int(column.missing().argmax()), "is not a time; every row needs one")
     if date_format is None and is_number(column.cell(0)):
-        return _packed_dates(column) or _numbers(column, mark)
+        return _packed_dates(column) or _as_clock_or_number(_numbers(column, mark), unit)
+    if date_format is None and _IN_MINUTES.search(column.name) and column.matches(r"[0-5]?\d:\d\d(\.\d+)?").all():
+        date_format = "%M:%S.%f" if "." in column.cell(0) else "%M:%S"
     readings = _date_readings(column, date_format)
     rising = [each for each in readings if (np.diff(each.elapsed) >= 0).all()]
     likely = [each for each in rising if is_even(np.diff(each.elapsed))] or rising or readings
@@ -83,6 +91,22 @@ def _numbers(column: Column, mark: str) -> Stamps:
             rest = pc.replace_substring_regex(text.cells, r"^\d+", "0").cast(pa.float64()).to_numpy()
             return Stamps(text, pd.Series(values if rest.any() else whole), (whole - whole[0]) + (rest - rest[0]))
     return Stamps(text, pd.Series(values), values - values[0])
+
+
+def _as_clock_or_number(stamps: Stamps, unit: str | None) -> Stamps:
+    name = stamps.text.name
+    named = "hhmmss" in (name + stamps.text.unit).lower()
+    packed = None if unit else unpack_clock(stamps.value.to_numpy(float), named=named)
+    if packed is None:
+        return stamps._replace(unit=unit)
+    log.warning("column %r is read as times of day, %s; with data.time_unit it is a plain number", name, packed.form)
+    return stamps._replace(elapsed=packed.seconds - packed.seconds[0], unit="s")
+
+
+def without_zones(column: Column, form: str) -> pd.Series:
+    """The dates as the clock on the wall showed them."""
+    unzoned = column._replace(cells=pc.replace_substring_regex(column.cells, _ZONE, r"\1"))
+    return _parse(unzoned, form.replace("%z", "").strip())
 
 
 def _packed_dates(column: Column) -> Stamps | None:
@@ -123,13 +147,14 @@ def _dated(column: Column, dates: pd.Series, form: str) -> Stamps:
     """Dates at one local time of day count whole days, and those at one point of the month count equal months."""
     axis = dates
     if dates.dt.tz is not None and dates.diff().abs().max().total_seconds() >= _SHORTEST_DAY:
-        unzoned = column._replace(cells=pc.replace_substring_regex(column.cells, _ZONE, r"\1"))
-        local = _parse(unzoned, form.replace("%z", "").strip())
+        local = without_zones(column, form)
         axis = local if local.notna().all() and _at_one_time_of_day(local) else dates
     if _at_one_time_of_day(axis) and (axis.dt.day.nunique() == 1 or axis.dt.is_month_end.all()):
         months = (12 * axis.dt.year + axis.dt.month).to_numpy(float)
-        return Stamps(column, dates, (months - months[0]) * _MONTH, form)
-    return Stamps(column, dates, ((axis - axis.iloc[0]) / pd.Timedelta(seconds=1)).to_numpy(float), form)
+        return Stamps(column, dates, (months - months[0]) * _MONTH, form, "s")
+    seconds = ((axis - axis.iloc[0]) / pd.Timedelta(seconds=1)).to_numpy(float)
+    undated = form.startswith(("%H", "%I")) and not re.search("%[dj]", form)
+    return Stamps(column, dates, past_midnight(seconds) if undated else seconds, form, "s")
 
 
 def _at_one_time_of_day(dates: pd.Series) -> bool:

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from advssm_torch.logs.read.cells import decimal_mark, has_numbers, is_number, numbers, plain
-from advssm_torch.logs.read.clock import Clock, find_time, make_clock, time_unit
-from advssm_torch.logs.read.grid import Column, Grid, fold, skip_last
-from advssm_torch.logs.read.stamps import read_stamps
+from advssm_torch.logs.read.clock import Clock, find_time, make_clock, named_unit, time_unit
+from advssm_torch.logs.read.grid import Column, Grid, fold, skip_last, words_of
+from advssm_torch.logs.read.stamps import Stamps, read_stamps
 from advssm_torch.logs.read.table_files import read_grid
 
 log = logging.getLogger(__name__)
 
 _FEWEST_SUMMED = 5
 _MOST_WARNINGS = 20
+_COUNTER_WORDS = {"index", "idx", "id", "seq", "sequence", "row", "no", "nr", "sample", "frame", "counter", "unnamed"}
 
 
 class Log(NamedTuple):
@@ -47,9 +48,10 @@ def read_log(
     sheet: str | None = None,
     unit: str | None = None,
     backwards: str = "refuse",
+    keep_counters: bool = False,
     choose: Callable[[list[str], int], list[str]] = lambda names, rows: names,
 ) -> Log:
-    """By default the time is found, and every other column with numbers, but `actions`, is observed.
+    """By default the time is found, and every other column with numbers is observed, but `actions` and row counters.
 
     `choose` sees those columns' names and the number of rows before any is parsed. It returns the ones to observe, or
     refuses their size. Raises ValueError.
@@ -63,13 +65,18 @@ def read_log(
         numeric = [column for column in free[grid.row_names :] if not seen and has_numbers(column)]
         numeric_time = [column for column in timed if is_number(column.cell(0))]
         mark = decimal or decimal_mark([*seen, *numeric, *pushes, *numeric_time], grid.delimiter)
-        stamps = read_stamps(timed[0], mark, date_format) if timed else None
+
+        def as_time(column: Column) -> Stamps:
+            return read_stamps(column, mark, date_format, unit or named_unit(column.unit))
+
+        stamps = as_time(timed[0]) if timed else None
         if time is None and len(seen + numeric) > 0:
             candidates = _others(free, numeric) if len(numeric) == 1 else free
             mark = decimal or _mark_with(candidates, mark, [*seen, *numeric, *pushes], grid.delimiter)
-            timed, stamps = find_time(candidates, mark, date_format) or ([], None)
-        seen = _observed(grid, seen or _others(numeric, timed), choose)
-        _warn_of_unused(grid, timed + pushes + seen, chosen=bool(columns))
+            timed, stamps = find_time(candidates, mark, as_time) or ([], None)
+        counters = [] if seen or keep_counters else _counters(grid, _others(numeric, timed), mark)
+        seen = _observed(grid, seen or _others(numeric, timed + counters), choose)
+        _warn_of_unused(grid, grid.columns[grid.row_names :] if columns else timed + pushes + seen + counters)
 
         obs, inputs = (pd.DataFrame({c.name: numbers(c, mark) for c in group}) for group in (seen, pushes))
         for column in pushes:
@@ -82,9 +89,7 @@ def read_log(
             )
         clock, order = Clock.counting(len(obs)), None
         if stamps is not None:
-            stated = next((text for c, text in zip(grid.columns, grid.units, strict=False) if c is timed[0]), "")
-            known = unit if unit and stamps.date_format is None else time_unit(stamps, stated)
-            clock, order = make_clock(stamps, known, backwards)
+            clock, order = make_clock(stamps, time_unit(stamps), backwards)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     if order is not None:
@@ -134,13 +139,28 @@ def _observed(grid: Grid, columns: list[Column], choose: Callable[[list[str], in
     return _named(grid, [choose([column.name for column in columns], len(grid.lines))])[0]
 
 
-def _warn_of_unused(grid: Grid, used: list[Column], *, chosen: bool) -> None:
+def _counters(grid: Grid, columns: list[Column], mark: str) -> list[Column]:
+    """Those that number the rows, unless no other is left. One that is named so may also skip or wrap round."""
+    found = []
+    for column in columns:
+        named = bool(words_of(column.name) & _COUNTER_WORDS)
+        if (named or column is grid.columns[0]) and len(grid.lines) > _FEWEST_SUMMED and column.matches(r"\d+").all():
+            by_one = np.diff(numbers(column, mark)) == 1
+            found += [column] * bool(by_one.mean() >= (0.8 if named else 1))
+    if len(found) == len(columns):
+        return []
+    for column in found:
+        log.warning("column %r is not used: it counts the rows; data.columns can include it", column.name)
+    return found
+
+
+def _warn_of_unused(grid: Grid, used: list[Column]) -> None:
     unused = [column for column in _others(grid.columns, used) if column.name or not column.missing().all()]
     for column in unused[:_MOST_WARNINGS]:
         if grid.row_names and column is grid.columns[0]:
             log.warning("the header is one cell short, so the first column is taken as row names and is not used")
         else:
-            reason = "it is not in data.columns" if chosen or has_numbers(column) else "it holds no numbers"
+            reason = "it is not in data.columns" if has_numbers(column) else "it holds no numbers"
             log.warning("column %r is not used: %s", column.name, reason)
     if unused[_MOST_WARNINGS:]:
         log.warning("nor are these used: %s", ", ".join(repr(column.name) for column in unused[_MOST_WARNINGS:]))

@@ -31,7 +31,10 @@ def read_grid(
     """The rows of readings. Numbers that the file stores as such are written out in full, with the decimal `mark`."""
     start = read_start(path, 4)
     if start == b"PK\x03\x04":
-        grid = split_text(path, _sheet_as_text(path, sheet, mark or "."), wanted, "\t")
+        text, durations = _sheet_as_text(path, sheet, mark or ".")
+        grid = split_text(path, text, wanted, "\t")
+        for place in durations & set(range(len(grid.columns))):
+            grid.columns[place] = grid.columns[place]._replace(unit="s")
     elif sheet is not None:
         raise ValueError(f"{path} is not an xlsx file, so it has no sheet {sheet!r}; leave data.sheet out")
     elif start == b"PAR1":
@@ -61,7 +64,7 @@ def _read_parquet(path: Path, mark: str) -> Grid:
         raise ValueError(f"{path} is not a readable Parquet file: {error}") from error
     if not table.num_rows or not table.num_columns:
         raise ValueError(f"{path} has no rows")
-    lines, columns, units = np.arange(1, table.num_rows + 1), [], []
+    lines, columns = np.arange(1, table.num_rows + 1), []
     for name, values in zip(table.column_names, table.columns, strict=True):
         if name.startswith("__index_level_") and pa.types.is_integer(values.type):
             log.warning("column %r is not used: it holds pandas' row labels", name)
@@ -73,15 +76,18 @@ def _read_parquet(path: Path, mark: str) -> Grid:
             continue
         if pa.types.is_floating(values.type) or pa.types.is_decimal(values.type):
             cells = pc.replace_substring(cells, ".", mark)
-        columns.append(Column(name.strip(), pc.utf8_trim_whitespace(cells.fill_null("")).combine_chunks(), lines))
-        units.append(_DURATION_UNITS.get(values.type, ""))
+        cells = pc.utf8_trim_whitespace(cells.fill_null("")).combine_chunks()
+        columns.append(Column(name.strip(), cells, lines, _DURATION_UNITS.get(values.type, "")))
     if not columns:
         raise ValueError(f"{path} has no column of numbers")
-    return Grid(columns, units=tuple(units))
+    return Grid(columns)
 
 
-def _sheet_as_text(path: Path, sheet: str | None, mark: str) -> str:
-    """One sheet with tabs between its cells, so that titles, units and totals are found as in any text file."""
+def _sheet_as_text(path: Path, sheet: str | None, mark: str) -> tuple[str, set[int]]:
+    """One sheet with tabs between its cells, so that titles, units and totals are found as in any text file.
+
+    Also gives the places of the columns that end with a duration. Those are written in seconds, whatever they show.
+    """
     import openpyxl
 
     try:
@@ -94,16 +100,17 @@ def _sheet_as_text(path: Path, sheet: str | None, mark: str) -> str:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             chosen = _choose_sheet(path, book.worksheets, sheet)
             chosen.reset_dimensions()  # some programs state them wrongly
-            rows, width = [], 0
+            rows, width, last = [], 0, dict[int, Any]()
             for row in chosen.iter_rows(values_only=True):
                 rows.append([_spell(value, mark) for value in row])
+                last.update((place, value) for place, value in enumerate(row) if not isinstance(value, str | None))
                 width = max(width, len(row))
                 _check_size(path, len(rows), len(rows) * width, 0)
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, TypeError, RuntimeError) as error:
         raise ValueError(f"{path} is not a readable xlsx file ({error}); save it as CSV, xlsx or Parquet") from error
     text = io.StringIO()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue()
+    return text.getvalue(), {place for place, value in last.items() if isinstance(value, datetime.timedelta)}
 
 
 def _choose_sheet(path: Path, sheets: list[Any], wanted: str | None) -> Any:

@@ -249,9 +249,8 @@ def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
 def test_spoofs_stay_within_one_series_and_start_at_readings():
     spacing = Spacing(np.full(200, 100.0), np.arange(200) == 120, 100.0, "ms")
     windows = place_windows(spacing, np.arange(200) % 2 == 0, 3, None, 50, 10**6)
-    assert set(windows.counts()) == {30}
-    assert set(windows.starts) <= {*range(20, 91, 2), *range(140, 171, 2)}
-    assert (windows.starts[0], windows.starts[-1], len(windows.starts)) == (20, 170, 50)
+    assert (set(windows.counts()), set(windows.sizes())) == ({29}, {15})
+    assert list(windows.starts) == [*range(40, 91, 2), *range(160, 171, 2)]
     assert place_windows(spacing, np.ones(200, bool), 3, 110, 1, 10**6).counts() == [10]
 
 
