@@ -9,6 +9,7 @@ import pytest
 import torch
 from reference import assert_close, build, problem, random_matrices
 from torch.overrides import TorchFunctionMode
+from toy import RULE_NAMES, built_in_rule
 
 import advssm_torch as adv
 from advssm_torch.rl import (
@@ -27,11 +28,8 @@ from advssm_torch.rl.loop.agent_objectives import look_ahead_objective
 OBJECTIVE = adv.TargetFunction(lambda state: state.sum(-1).sin(), 1.0, samples=4)
 RULES = [
     adv.DirectionalCovariance(),
-    adv.DirectionalCovariance(objective=OBJECTIVE),
-    adv.WoLFIMQ(1),
-    adv.WoLFTMD(2),
-    adv.Huber(),
     adv.DirectionalClip(),
+    *(built_in_rule(name, objective=OBJECTIVE) for name in RULE_NAMES),
 ]
 
 

@@ -1,5 +1,8 @@
 """A small, quick task whose best attack is known: hold a point at the origin, where only its first entry counts."""
 
+import inspect
+from pkgutil import resolve_name
+
 import gymnasium
 import numpy as np
 import torch
@@ -8,6 +11,7 @@ from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from advssm_torch import NonlinearSSM
+from advssm_torch._support.defaults import defaults
 from advssm_torch.rl import Policy, Task
 from advssm_torch.rl.attackers.standard import NAMED
 
@@ -47,7 +51,7 @@ def _move(state, action):
 
 
 def _slope(state, action):
-    return torch.eye(2, dtype=state.dtype)
+    return torch.eye(2, dtype=state.dtype, device=state.device)
 
 
 def _outcome(state, action, following):
@@ -89,3 +93,14 @@ KEYS = (
     "attacks.learned_attack={rounds: 3, episodes: 64, steps: 10}",
     "attack.detector_mean_time=30",
 )
+
+# Every built-in rule that needs no training.
+RULE_NAMES = [name for name in defaults("arena").defenses if name != "learned"]
+
+
+def built_in_rule(name, **offers):
+    """As the configuration has it, with whichever of the `offers`, such as an objective, it can take."""
+    options = dict(defaults("arena").defenses[name])
+    build, strength, _ = resolve_name(options.pop("build")), options.pop("strength", None), options.pop("grid", None)
+    taken = {key: value for key, value in offers.items() if key in inspect.signature(build).parameters}
+    return build(*[strength] * (strength is not None), **options, **taken)
