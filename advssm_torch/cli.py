@@ -1,4 +1,4 @@
-"""The `advssm` command. This is the only file that knows Hydra's run-time.
+"""The `advssm` command. This is the only file that starts Hydra's jobs.
 
 The heavy modules are imported only once the configuration is read, so that the workers can start meanwhile.
 """
@@ -10,11 +10,13 @@ import re
 import signal
 import sys
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import hydra
 import joblib
+from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
@@ -24,6 +26,7 @@ from pydantic import ValidationError
 
 from advssm_torch._support.collector import importing_for_good
 from advssm_torch._support.forkserver import start_forkserver
+from advssm_torch.runner.saved import SAVED_FOLDER, read_yaml
 from advssm_torch.runner.spelling import did_you_mean, explain_validation, known_keys
 from advssm_torch.runner.terminal import tolerate_narrow_encodings
 
@@ -54,34 +57,37 @@ def _explain(error: Exception) -> str:
     return text.split("\nConfig search path")[0].split("\nTo append")[0].strip()
 
 
-def _hyperparameters(config: DictConfig) -> dict[str, str | float]:
+def _hyperparameters(config: DictConfig, overrides: list[str]) -> dict[str, str | float]:
     """The experiment, the seed and whatever was overridden, which are the same keys in every job of a sweep.
 
     TensorBoard opens with five columns, so constant keys would crowd out the swept ones.
     """
     from advssm_torch.runner.sweep import parse_overrides
 
-    context = HydraConfig.get()
-    values: dict[str, str | float] = {"experiment": context.runtime.choices["experiment"], "seed": config.seed}
-    for key, text in parse_overrides(list(context.overrides.task)).items():
+    experiment = HydraConfig.get().runtime.choices.get("experiment") or config.experiment.name
+    values: dict[str, str | float] = {"experiment": experiment, "seed": config.seed}
+    for key, text in parse_overrides(overrides).items():
         value = OmegaConf.select(config, key, default=text)
         values[key] = value if isinstance(value, int | float | str) else text
     return values
 
 
-def _save_configuration(config: DictConfig, folder: Path) -> None:
+def _save_configuration(config: DictConfig, overrides: list[str], folder: Path) -> None:
     """What Hydra would write itself, but before we could refuse a folder that holds another run."""
     from advssm_torch._support.files import write_text
 
-    context = HydraConfig.get()
-    parts = {"config": config, "hydra": {"hydra": context}, "overrides": context.overrides.task}
-    (folder / ".hydra").mkdir(exist_ok=True)
+    parts = {"config": config, "hydra": {"hydra": HydraConfig.get()}, "overrides": overrides}
+    (folder / SAVED_FOLDER).mkdir(exist_ok=True)
     for name, part in parts.items():
-        write_text(folder / f".hydra/{name}.yaml", OmegaConf.to_yaml(part))
+        write_text(folder / SAVED_FOLDER / f"{name}.yaml", OmegaConf.to_yaml(part))
 
 
-def _job(config: DictConfig) -> None:
+def _job(config: DictConfig, inherited: list[str]) -> None:
+    """`inherited` are the overrides of the run that this one repeats."""
     folder = Path(HydraConfig.get().runtime.output_dir)
+    given = list(HydraConfig.get().overrides.task)
+    overrides = [*(each for each in inherited if each not in given), *given]
+    save = partial(_save_configuration, config, overrides, folder)
     try:
         plain: Any = OmegaConf.to_container(config)
         if HydraConfig.get().mode == RunMode.RUN:
@@ -92,14 +98,42 @@ def _job(config: DictConfig) -> None:
         with importing_for_good():
             from advssm_torch.runner.job import run_job
         if not (folder / "run.json").exists():
-            _save_configuration(config, folder)  # so that a job with bad settings can be gathered too
-        run_job(plain, folder, _hyperparameters(config), partial(_save_configuration, config, folder))
+            save()  # so that a job with bad settings can be gathered too
+        run_job(plain, folder, _hyperparameters(config, overrides), save)
     except Exception as error:
         # Hydra reports only a sweep's first failure, at the end, and in no job's log.
         log.error(_explain(error), exc_info=not isinstance(error, _INPUT_ERRORS))
         if HydraConfig.get().mode == RunMode.RUN:
             sys.exit(1)
         raise JobFailed(folder) from None
+
+
+def _place_configuration(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The arguments for Hydra, and the overrides of a run that they repeat.
+
+    Hydra would look for a relative --config-path in our package. And a whole configuration, as a run saves it, lacks
+    our settings of Hydra itself: where runs go, how they log, and that a folder's record is not overwritten.
+    """
+    parser = argparse.ArgumentParser(prog="advssm", add_help=False, allow_abbrev=False)
+    for word in ("path", "dir", "name"):
+        parser.add_argument(f"--config-{word}", f"-c{word[0]}", dest=word)
+    parser.add_argument("--cfg", "-c")  # or it would pass for an abbreviation
+    options, rest = parser.parse_known_args(arguments)
+    folder = Path(options.path or options.dir or "").expanduser().absolute()
+    file = folder / f"{(options.name or 'config').removesuffix('.yaml')}.yaml"
+    if not (options.path or options.dir) or not file.is_file():
+        return arguments, []
+    config = read_yaml(file)
+    if not isinstance(config, dict) or "defaults" in config:
+        return [*arguments, *([f"--config-path={folder}"] if options.path else [])], []
+    if not isinstance(config.get("experiment"), dict) or "name" not in config["experiment"]:
+        raise ValueError(f"{file} has neither experiment.name nor a defaults list; a run's own is .hydra/config.yaml")
+    ours = OmegaConf.create(files("advssm_torch.conf").joinpath("config.yaml").read_text(encoding="utf-8"))
+    ours.hydra.run.dir = "outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${experiment.name}"
+    ConfigStore.instance().store("repeated", OmegaConf.merge(OmegaConf.masked_copy(ours, "hydra"), config))
+    overrides = folder / "overrides.yaml"
+    shown = [f"--cfg={options.cfg}"] if options.cfg else []
+    return [*rest, *shown, "--config-name=repeated"], read_yaml(overrides) if overrides.is_file() else []
 
 
 def _tool(arguments: list[str]) -> None:
@@ -129,7 +163,8 @@ def main() -> None:
         if sys.argv[1:2] in (["redraw"], ["gather"]):
             _tool(sys.argv[1:])
         else:
-            hydra.main("pkg://advssm_torch.conf", "config", version_base="1.3")(_job)()
+            sys.argv[1:], inherited = _place_configuration(sys.argv[1:])
+            hydra.main("pkg://advssm_torch.conf", "config", version_base="1.3")(lambda job: _job(job, inherited))()
     except JobFailed as failure:
         sys.exit(f"error: at least one job failed; see advssm.log in {failure}")
     except _INPUT_ERRORS as error:

@@ -10,8 +10,8 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from hydra import compose, initialize_config_module
-from omegaconf import OmegaConf
+
+from advssm_torch.runner.saved import composed
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -23,8 +23,7 @@ torch.set_num_threads(1)
 
 
 def configure(*overrides):
-    with initialize_config_module("advssm_torch.conf", version_base="1.3"):
-        return OmegaConf.to_container(compose("config", list(overrides)))
+    return composed(overrides)
 
 
 @pytest.fixture(scope="session")

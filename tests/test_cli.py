@@ -41,6 +41,43 @@ def test_bad_input_gives_one_message_before_any_work(advssm, tmp_path, arguments
     assert not list(tmp_path.rglob("*.csv"))
 
 
+SMALL = ("experiment=multi_step", "episodes=4", "seed=3")
+
+
+@pytest.mark.parametrize(
+    "words",
+    ["--config-path {} --config-name config", "-cp first/.hydra", "--config-dir=first/.hydra -cn config.yaml"],
+)
+def test_a_run_is_repeated_from_its_saved_configuration(advssm, no_figures, tmp_path, words):
+    advssm(*SMALL, "hydra.run.dir=first")
+    assert "results are in" in advssm(*words.format(tmp_path / "first/.hydra").split()).stderr
+    (again,) = tmp_path.glob("outputs/*_multi_step")
+    for name in ("summary.csv", ".hydra/config.yaml", ".hydra/overrides.yaml"):
+        assert (again / name).read_text() == (tmp_path / "first" / name).read_text()
+
+
+@pytest.mark.slow
+def test_a_repeated_run_takes_overrides_and_sweeps_and_spares_the_first(advssm, no_figures, tmp_path):
+    advssm(*SMALL, "hydra.run.dir=first")
+    saved = (tmp_path / "first/.hydra/config.yaml").read_text()
+    assert "other settings of seed" in advssm("-cp", "first/.hydra", "seed=4", "hydra.run.dir=first", ok=False).stderr
+    assert saved == (tmp_path / "first/.hydra/config.yaml").read_text()
+    assert advssm("-c", "job", "-cp", "first/.hydra").stdout == saved
+    advssm("-m", "-cp", "first/.hydra", "seed=4,3", "hydra.sweep.dir=sweep")
+    first, other, same = ((tmp_path / name / "summary.csv").read_text() for name in ("first", "sweep/0", "sweep/1"))
+    assert first == same != other
+    advssm("gather", "sweep")
+    assert set(pd.read_csv(tmp_path / "sweep/gathered.csv").seed) == {3, 4}
+    assert "neither experiment.name" in advssm("-cp", "first/.hydra", "-cn", "hydra", ok=False).stderr
+
+
+def test_a_users_own_configuration_is_found_by_a_relative_path(advssm, tmp_path):
+    shutil.copytree(ROOT / "conf", tmp_path / "mine")
+    (tmp_path / "mine/short.yaml").write_text("defaults: [config, _self_]\nseed: 77\n")
+    for option in ("--config-path", "--config-dir"):
+        assert "seed: 77" in advssm(option, "mine", "--config-name", "short", "--cfg", "job").stdout
+
+
 def test_the_help_is_one_screen_with_examples(advssm):
     lines = advssm("--help").stdout.strip().splitlines()
     assert len(lines) <= 24

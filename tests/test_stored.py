@@ -1,7 +1,9 @@
 """What users have stored with an earlier version still opens."""
 
+import copy
 import json
 import shutil
+from functools import reduce
 
 import pandas as pd
 import pytest
@@ -11,6 +13,7 @@ from conftest import ROOT, configure
 
 from advssm_torch import LearnedCovariance, LinearGaussianSSM, RTSSmoother, load_rule
 from advssm_torch.logs.read.model_file import read_model_file
+from advssm_torch.runner import folder as folders
 from advssm_torch.runner.job import read_settings, redraw, run_job
 from advssm_torch.runner.sweep import gather, open_sweep
 
@@ -54,6 +57,52 @@ def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, no_figur
     assert "Resuming after round 1 of 2" in printed and "round 2:" in printed
     first = pd.read_csv(STORED / "harden-interrupted/rounds.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run/rounds.csv").head(1), first)
+
+
+def _later(config):
+    """As a later version might have it, with a new entry that refers to an old key, and new keys in old entries."""
+    config["defenses"]["novel"] = {"build": "advssm_torch:Huber", "strength": "${attack.coverage}"}
+    config["attacks"]["random"]["novelty"] = 1
+    config["agent"]["revision"] = "main"  # whose class has another default
+    return config
+
+
+@pytest.mark.parametrize("recorded", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["digest", "in full"])
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        (None, None),
+        ("defenses.novel.strength", 2),
+        ("attacks.random.novelty", 2),
+        ("attacks.random.own", 1),
+        ("defenses.own", {"build": "advssm_torch:Huber"}),
+        ("attack.drift.trials", 3),
+        ("experiment.defenses", ["huber", "novel"]),
+        ("detectors.cusum", None),
+    ],
+)
+def test_keys_added_since_may_stand_at_their_defaults_and_nothing_else_may_change(
+    tmp_path, monkeypatch, recorded, key, value
+):
+    folder = shutil.copytree(STORED / "worst_case-interrupted", tmp_path / "run")
+    config = configure(*yaml.safe_load((folder / ".hydra/overrides.yaml").read_text()))
+    if recorded:
+        record = json.loads((folder / "run.json").read_text()) | {"settings": folders.decisive(read_settings(config))}
+        del record["settings"]["agent"]["revision"]
+        (folder / "run.json").write_text(json.dumps(record))
+        (folder / ".hydra/config.yaml").unlink()
+    monkeypatch.setattr(folders, "composed", lambda _: _later(copy.deepcopy(config)))
+    settings = folders.decisive(read_settings(_later(copy.deepcopy(config))))
+    if key is None:
+        folders.claim_folder(folder, settings, read_settings)
+    else:
+        *path, last = key.split(".")
+        parent = reduce(dict.get, path, settings)
+        parent.pop(last) if value is None else parent.update({last: value})
+        with pytest.raises(folders.FolderInUse, match=f"other settings of (defenses.novel|{key})[;.]"):
+            folders.claim_folder(folder, settings, read_settings)
+    assert len(list((folder / ".progress").iterdir())) == 7
+    assert (folder / "summary.csv").exists() == (key is not None)
 
 
 def test_whole_pickled_layers_open_and_give_the_same_means():

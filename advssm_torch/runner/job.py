@@ -14,7 +14,7 @@ import torch
 
 from advssm_torch import experiments
 from advssm_torch._support.style import RC
-from advssm_torch.runner.folder import claim_folder, fingerprint
+from advssm_torch.runner.folder import claim_folder, decisive, fingerprint
 from advssm_torch.runner.run import Run, open_run, save_figures
 
 log = logging.getLogger(__name__)
@@ -44,15 +44,16 @@ def run_job(
     `claimed` is called once the folder is this run's.
     """
     settings = read_settings(config)
-    own = fingerprint(settings.model_dump(), folder)
-    claim_folder(folder, own)
+    own = decisive(settings)
+    claim_folder(folder, own, read_settings)
     claimed()
     name = settings.experiment.name
     # Jobs of a sweep may share a process. Ours take their dtype and draws as arguments, but a user's task may not.
     torch.set_num_threads(settings.threads)
     torch.set_default_dtype(torch.float32)
     torch.manual_seed(settings.seed)
-    facts = {key: getattr(settings, key) for key in ("seed", "device", "dtype", "threads")} | {"fingerprint": own}
+    facts = {key: getattr(settings, key) for key in ("seed", "device", "dtype", "threads")}
+    facts |= {"fingerprint": fingerprint(own, folder), "settings": own}
     run, status, began = Run(folder, {"experiment": name, **facts}, hyperparameters), "failed", time.monotonic()
     try:
         _experiment(name).compute(settings, run)
