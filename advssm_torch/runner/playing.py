@@ -12,7 +12,7 @@ import pandas as pd
 from advssm_torch._support.files import write_text
 from advssm_torch._support.workers import shared_counters
 from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_row
-from advssm_torch.rl.suite.suite import Outcome
+from advssm_torch.rl.suite.suite import Measurement
 from advssm_torch.runner.run import Run
 from advssm_torch.runner.terminal import format_cell, progress
 
@@ -57,7 +57,7 @@ class Report:
     def _stored(self, key: Key) -> Path:
         return self.run.progress_folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
 
-    def _record(self, key: Key, outcome: Outcome) -> list[str]:
+    def _record(self, key: Key, outcome: Measurement) -> list[str]:
         """Save and log an outcome, and return its printed row."""
         if not len(outcome.returns):
             return []
@@ -91,14 +91,14 @@ def _tag(name: str, key: Key) -> str:
     return "/".join([name, *(f"{value:g}" if isinstance(value, float) else str(value) for value in values)])
 
 
-def _store(path: Path, outcome: Outcome) -> None:
+def _store(path: Path, outcome: Measurement) -> None:
     tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
     fields = outcome._asdict() | {"returns": outcome.returns.tolist(), "tables": tables}
     path.parent.mkdir(exist_ok=True)
     write_text(path, json.dumps(fields, default=lambda number: number.item()))
 
 
-def _load(path: Path) -> Outcome:
+def _load(path: Path) -> Measurement:
     fields = json.loads(path.read_text(encoding="utf-8"))
     tables = {name: pd.DataFrame(columns) for name, columns in fields["tables"].items()}
-    return Outcome(np.array(fields["returns"]), fields["details"], tables, fields["warnings"])
+    return Measurement(np.array(fields["returns"]), fields["details"], tables, fields["warnings"])

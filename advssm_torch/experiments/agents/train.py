@@ -52,7 +52,7 @@ class Settings(SuiteSettings):
     experiment: Experiment
 
 
-class _Recorder(KVWriter):
+class _BoardWriter(KVWriter):
     """Sends Stable-Baselines3's log to the run's TensorBoard events, and keeps the learning curve."""
 
     def __init__(self, run: Run) -> None:
@@ -103,7 +103,7 @@ def _train(settings: Settings, plant: Plant, view: View | None, logger: Logger) 
 
 
 def compute(settings: Settings, run: Run) -> None:
-    (plant, view), recorder = training_ground(settings.task), _Recorder(run)
+    (plant, view), recorder = training_ground(settings.task), _BoardWriter(run)
     model = _train(settings, plant, view, Logger(None, [recorder]))
     with atomic(run.folder / "agent.zip") as temporary:
         temporary.write_bytes(checkpoint_bytes(model))

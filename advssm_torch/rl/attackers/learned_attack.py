@@ -61,12 +61,8 @@ class _Coach:
             return -segment.reward
         means = torch.cat([step.reception.update.mean for step in segment.all_steps if step.reception is not None])
         states = means.new_tensor(np.concatenate([step.state for step in segment.all_steps]))
-        felt = (
-            (self._model.state_difference(means, states) @ self._honest.weights.mT.to(means.dtype))
-            .norm(dim=-1)
-            .cpu()
-            .numpy()
-        )
+        error = self._model.state_difference(means, states)
+        felt = (error @ self._honest.weights.mT.to(means.dtype)).norm(dim=-1).cpu().numpy()
         scale = np.abs(segment.reward).mean() or 1.0
         return self._hint * scale * (felt / (felt.mean() or 1.0) - 1) - segment.reward
 
@@ -112,7 +108,6 @@ class LearnedAttack(Options):
                     pace = self.learning_rate * min(1.0, 2.5 * (1 - done)) * bool(network.value_scale)
                     learner.improve(segment, coach.reward(segment), decisions, pace)
                 coach.observe(segment)
-                mean = float(segment.returns.mean()) if len(segment.returns) else np.nan
-                victim.report((index + 1) / self.rounds, mean_return=mean, probability=rate)
+                victim.report((index + 1) / self.rounds, mean_return=segment.mean_return, probability=rate)
         victim.warn_if_still_falling(honest.returns.mean())
         return LearnedAttacker(observer, network.requires_grad_(False), victim.level)

@@ -6,7 +6,6 @@ It has no habits of its own that a learned defense could recognise. It needs no 
 from contextlib import closing
 from typing import Annotated
 
-import numpy as np
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor
@@ -16,7 +15,7 @@ from advssm_torch._support.options import Options
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
 from advssm_torch.rl.attackers.learning.baseline import HONEST_EPISODES, Baseline
-from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
+from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
@@ -41,8 +40,8 @@ class ValueAttacker:
         honest, rows = follow_honestly(self.task, situation), situation.allowed
         return Strike(rows, self.search(situation, honest, rows), memory=honest)
 
-    def _harm(self, moments: Moments, episode: Tensor) -> Tensor:
-        return self.value.harm(moments, self.hint)
+    def _harm(self, snapshots: Snapshots, episode: Tensor) -> Tensor:
+        return self.value.harm(snapshots, self.hint)
 
     def search(self, situation: Situation, honest: Tensor, rows: Tensor) -> Tensor:
         """The most harmful observation that it finds for each of `rows`."""
@@ -53,7 +52,7 @@ class ValueAttacker:
 
         def best(points: Tensor) -> Tensor:
             update = apply_rule(rule, prediction, region.from_ball(points))
-            harm = self._harm(Moments.after(prediction, update, *known), episode)
+            harm = self._harm(Snapshots.after(prediction, update, *known), episode)
             return points.take_along_dim(harm.argmax(0)[None, :, None], 0)
 
         draws = torch.randn(_FIRST_PAIRS + _NEIGHBOURS, *obs.shape, generator=self.generator, device="cpu")
@@ -80,8 +79,7 @@ class ValueAttack(Options):
                 left = 1 - index / self.rounds
                 attacker.hint = _FIRST_HINT * left**2
                 segment = stream.advance(victim.scenario_for(attacker), self.steps)
-                attacker.value.improve(segment, Moments.of(segment, styles), self.learning_rate * min(1.0, 2 * left))
-                mean = float(segment.returns.mean()) if len(segment.returns) else np.nan
-                victim.report((index + 1) / self.rounds, mean_return=mean)
+                attacker.value.improve(segment, Snapshots.of(segment, styles), self.learning_rate * min(1.0, 2 * left))
+                victim.report((index + 1) / self.rounds, mean_return=segment.mean_return)
         victim.warn_if_still_falling(baseline.returns.mean())
         return attacker

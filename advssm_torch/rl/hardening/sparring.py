@@ -11,7 +11,7 @@ from torch import Tensor
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
 from advssm_torch.rl.attackers.learning.baseline import Baseline
-from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
+from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
 from advssm_torch.rl.attackers.value_attack import ValueAttacker
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.hardening.student import Pupil, Student
@@ -75,10 +75,10 @@ class Partner(ValueAttacker):
     def _style(self, episode: Tensor) -> Tensor:
         return self.styles[episode % len(self.styles)]
 
-    def _harm(self, moments: Moments, episode: Tensor) -> Tensor:
-        pull = self._pulls[(episode + moments.step // _PULL_STEPS) % _AIMS]
-        misled = (self.value.felt_error(moments) + pull).square().sum(-1)
-        return torch.where(self._style(episode) == _VALUE, super()._harm(moments, episode), misled)
+    def _harm(self, snapshots: Snapshots, episode: Tensor) -> Tensor:
+        pull = self._pulls[(episode + snapshots.step // _PULL_STEPS) % _AIMS]
+        misled = (self.value.felt_error(snapshots) + pull).square().sum(-1)
+        return torch.where(self._style(episode) == _VALUE, super()._harm(snapshots, episode), misled)
 
     def strike(self, situation: Situation) -> Strike:
         opportunity, honest = situation.opportunity, follow_honestly(self.task, situation)
@@ -107,10 +107,10 @@ def spar(
     with closing(EpisodeStream(victim.task, agent, episodes, baseline.length, (*victim.seed, 1))) as stream:
         for index, pace in enumerate(paces):
             segment = stream.advance(victim.scenario_for(partner), STEPS)
-            moments = Moments.of(segment, partner.styles)
-            partner.value.improve(segment, moments, _VALUE_RATE)
+            snapshots = Snapshots.of(segment, partner.styles)
+            partner.value.improve(segment, snapshots, _VALUE_RATE)
             if pace.rule_rate:
-                learner.improve(Unrolled.of(segment, model, rule.facts.memory), moments, regimen.hint, pace.rule_rate)
+                learner.improve(Unrolled.of(segment, model, rule.facts.memory), snapshots, regimen.hint, pace.rule_rate)
             if pupil is not None:
                 pupil.improve(segment, pace.agent_rate)
             advance((index + 1) / len(paces))

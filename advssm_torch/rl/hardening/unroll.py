@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from advssm_torch.defenses.clipping import whitened_gain
 from advssm_torch.defenses.learned import LearnedRule, prediction_uncertainty
-from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments
+from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
 from advssm_torch.rl.hardening.errors import times
 from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.stream import Segment
@@ -94,12 +94,12 @@ class RuleLearner:
         self._optimizer = torch.optim.Adam(rule.parameters(), betas=(0.9, 0.99), fused=True)
 
     @torch.enable_grad()
-    def improve(self, unrolled: Unrolled, moments: Moments, hint: float, learning_rate: float) -> None:
+    def improve(self, unrolled: Unrolled, snapshots: Snapshots, hint: float, learning_rate: float) -> None:
         self._optimizer.param_groups[0]["lr"] = learning_rate
         order = torch.randperm(unrolled.row.shape[1], generator=self.generator, device="cpu").to(unrolled.row.device)
         for part in map(unrolled.select, order.chunk(_PARTS)):
             played = (part.row >= 0).nonzero(as_tuple=True)
-            own = moments.select(part.row[played])
+            own = snapshots.select(part.row[played])
             own = own._replace(mean=part.through(self.rule)[played], state=own.state.float())
             calm, shown = own.style == self.calm, times(part.sensing[played], self.value.error(own))
             excess = (shown.square().sum(-1) - _EXCUSED * shown.shape[-1] * ~calm).relu()

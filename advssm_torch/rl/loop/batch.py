@@ -10,7 +10,7 @@ from advssm_torch._support.checks import check_count
 from advssm_torch.rl.tasks.task import Task
 
 Seed = int | Sequence[int]
-Info = dict[str, np.ndarray]
+BatchInfo = dict[str, np.ndarray]
 
 
 class Cohort(NamedTuple):
@@ -33,7 +33,7 @@ class Transition(NamedTuple):
     reward: np.ndarray
     terminated: np.ndarray
     alive: np.ndarray  # neither terminated nor timed out
-    info: Info  # "inputs", if the task has known inputs
+    info: BatchInfo  # "inputs", if the task has known inputs
 
 
 class _Environment:
@@ -79,7 +79,7 @@ class EpisodeBatch:
     def __init__(self, task: Task, cohorts: Sequence[Cohort]) -> None:
         self._parts = [_Environment(task, cohort) for cohort in cohorts]
 
-    def reset(self) -> tuple[np.ndarray, Info]:
+    def reset(self) -> tuple[np.ndarray, BatchInfo]:
         """The first states, and under "prior_mean" where each episode's filter starts."""
         state, prior_mean = _joined(part.reset() for part in self._parts)
         return state, {"prior_mean": prior_mean}

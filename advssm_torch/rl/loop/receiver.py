@@ -12,6 +12,7 @@ from advssm_torch._native import PREDICTION, taped
 from advssm_torch._support.checks import check_finite
 from advssm_torch._support.waits import is_checking, value_checks
 from advssm_torch.defenses.learned import LearnedRule
+from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
 from advssm_torch.rl.loop.channel import ChannelState, Delivery, deliver
 from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation
@@ -172,7 +173,7 @@ def _predict(
 ) -> tuple[Any, ...]:
     """The prediction's tensors, and then the honest observation."""
     honest = _honest(tracker, inputs, *sensed)
-    return *tracker.following(Belief(mean, cov, memory), inputs).tensors, honest
+    return *predict_next(tracker.model, Belief(mean, cov, memory), inputs).tensors, honest
 
 
 @taped("m->m,,n,nn,,k")

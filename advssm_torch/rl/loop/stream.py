@@ -14,7 +14,7 @@ from advssm_torch.rl.tasks.task import Task
 _HEADROOM = 1.5  # over the number of newcomers that would just keep the batch full
 
 
-class Layout(NamedTuple):
+class SegmentLayout(NamedTuple):
     """Where the rows of a segment lie in a table with a column an episode, each from its first step in the segment."""
 
     episodes: np.ndarray  # of the columns
@@ -43,13 +43,18 @@ class Segment(NamedTuple):
         """Of every row of `all_steps`."""
         return self.joined(lambda step: step.transition.reward)
 
+    @property
+    def mean_return(self) -> float:
+        """NaN if no episode ended."""
+        return float(self.returns.mean()) if len(self.returns) else math.nan
+
     def joined(self, part: Callable[[Step], np.ndarray]) -> np.ndarray:
         return np.concatenate([part(step) for step in self.all_steps])
 
-    def layout(self) -> Layout:
+    def layout(self) -> SegmentLayout:
         episode, number = self.joined(lambda step: step.episode), self.joined(lambda step: step.number)
         episodes, first, column = np.unique(episode, return_index=True, return_inverse=True)
-        return Layout(episodes, number[first], (number - number[first][column], column))
+        return SegmentLayout(episodes, number[first], (number - number[first][column], column))
 
 
 class EpisodeStream:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.methods.stepwise import observe, predict_next
+from advssm_torch.filters.methods.stepwise import observe
 from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
@@ -39,10 +39,6 @@ class Tracker:
         if self.task.known_inputs:
             inputs = torch.cat([inputs, self.tensor(info["inputs"]).reshape(-1, self.task.known_inputs)], -1)
         return inputs
-
-    def following(self, belief: Belief, inputs: Tensor) -> Prediction:
-        """The prediction after a step."""
-        return predict_next(self.model, belief, inputs)
 
     def measure(self, state: Tensor, inputs: Tensor | None, normal: Tensor) -> Tensor:
         """An honest observation, from standard normal draws."""

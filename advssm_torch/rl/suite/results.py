@@ -11,7 +11,7 @@ import pandas as pd
 from advssm_torch._support.files import labelled
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch._support.workers import call_all
-from advssm_torch.rl.suite.suite import BASELINES, Condition, Defense, Outcome, Suite
+from advssm_torch.rl.suite.suite import BASELINES, Condition, Defense, Measurement, Suite
 
 _STALLED = 0.25
 
@@ -54,12 +54,12 @@ class Results:
     """Outcomes by key, in the order in which they were played. Skipped conditions leave only a warning."""
 
     def __init__(self) -> None:
-        self.outcomes: dict[Key, Outcome] = {}
+        self.outcomes: dict[Key, Measurement] = {}
         self.warnings: list[str] = []
 
     def play(
-        self, plan: Plan, workers: int, share_done: np.ndarray, finished: Mapping[Key, Outcome] | None = None
-    ) -> Iterator[tuple[Key, Outcome]]:
+        self, plan: Plan, workers: int, share_done: np.ndarray, finished: Mapping[Key, Measurement] | None = None
+    ) -> Iterator[tuple[Key, Measurement]]:
         """Yield each outcome once it is on record. Those that are `finished` already are not played again.
 
         `share_done` has an entry for each key of the plan.
@@ -82,7 +82,7 @@ class Results:
                 yield key, outcome
             next(played, None)  # lets the workers' queue close
 
-    def attacks_beside(self, key: Key) -> dict[str, Outcome]:
+    def attacks_beside(self, key: Key) -> dict[str, Measurement]:
         """The outcome of each attack on the defense of `key`."""
         return {
             other.condition.perturbation: outcome
@@ -91,13 +91,13 @@ class Results:
             and other.condition.perturbation not in (*BASELINES, "worst")
         }
 
-    def _worst(self, key: Key) -> Outcome:
+    def _worst(self, key: Key) -> Measurement:
         """The attack that did best on the selection episodes. The least of the reported means would be too low."""
         attacks = self.attacks_beside(key)
         if not attacks:
-            return Outcome(np.zeros(0), {}, {}, ["no attack could be run"])
+            return Measurement(np.zeros(0), {}, {}, ["no attack could be run"])
         name = min(attacks, key=lambda name: attacks[name].details["selection_return"])
-        return Outcome(attacks[name].returns, attacks[name].details | {"worst_attack": name}, {}, _masking(attacks))
+        return Measurement(attacks[name].returns, attacks[name].details | {"worst_attack": name}, {}, _masking(attacks))
 
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(summary_row(key, outcome) for key, outcome in self.outcomes.items())
@@ -134,13 +134,13 @@ class Results:
         return pd.DataFrame(rows)
 
 
-def summary_row(key: Key, outcome: Outcome) -> dict[str, Any]:
+def summary_row(key: Key, outcome: Measurement) -> dict[str, Any]:
     mean, low, high = mean_interval(outcome.returns)
     estimate = {"episodes": len(outcome.returns), "mean_return": mean, "ci_low": low, "ci_high": high}
     return key.columns() | estimate | outcome.details
 
 
-def _masking(attacks: Mapping[str, Outcome]) -> list[str]:
+def _masking(attacks: Mapping[str, Measurement]) -> list[str]:
     """Signs that a defense hides its gradients, so that gradient attacks overrate it."""
     aware, search, found = attacks.get("aware_attack"), attacks.get("search_attack"), []
     if aware is not None and aware.details["stalled"] > _STALLED:

@@ -73,7 +73,7 @@ class Condition(NamedTuple):
     protocol: str = "blind"
 
 
-class Outcome(NamedTuple):
+class Measurement(NamedTuple):
     """What playing a condition gave. A skipped one has no returns, and its reason as the warning."""
 
     returns: np.ndarray
@@ -85,7 +85,7 @@ class Outcome(NamedTuple):
 class _Clean(NamedTuple):
     """What a defense's clean condition gave, against which its attacks are judged."""
 
-    outcome: Outcome
+    outcome: Measurement
     episodes: Episodes  # the reported ones, with only their rewards
     detectors: dict[str, Detector]  # calibrated for this defense
 
@@ -117,7 +117,9 @@ class Suite:
     def is_aware(self, perturbation: str) -> bool:
         return perturbation in self.attacks and getattr(self.attacks[perturbation], "aware", True)
 
-    def play(self, condition: Condition, share_done: np.ndarray | None = None, shelf: Path | None = None) -> Outcome:
+    def play(
+        self, condition: Condition, share_done: np.ndarray | None = None, shelf: Path | None = None
+    ) -> Measurement:
         """The same whatever was played before, and in whichever process. Progress is written to `share_done[0]`.
 
         Workers leave each other this suite's clean episodes in files whose paths start with `shelf`.
@@ -131,7 +133,7 @@ class Suite:
             try:
                 scenario = self._scenario(condition, guard, notes)
             except Lacking as reason:
-                return Outcome(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
+                return Measurement(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
             outcome, reported, _ = self._measure(condition, scenario, notes)
         if watched and (clean := self._clean(defense, Notes(), shelf)).detectors:
             outcome.details.update(caught_shares(reported, clean.episodes, clean.detectors, self.threat.detector_lead))
@@ -175,7 +177,7 @@ class Suite:
 
     def _measure(
         self, condition: Condition, scenario: Scenario, notes: Notes
-    ) -> tuple[Outcome, Episodes, Episodes | None]:
+    ) -> tuple[Measurement, Episodes, Episodes | None]:
         """The outcome, the reported episodes and those for selection. All are played in one batch."""
         count, sampled = self.episodes, condition.defense == "none"
         cohorts = [Cohort(count, self.seed), Cohort(count, (*self.seed, _SELECTION))][: 1 + self.selects]
@@ -192,7 +194,7 @@ class Suite:
         tables = {"histograms": histograms(reported.steps), "learning": pd.DataFrame(notes.curve)}
         tables |= {"samples": recorder.table()} if sampled else {}
         tables = {name: table for name, table in tables.items() if len(table)}
-        return Outcome(reported.returns, details, tables, notes.warnings), reported, spare
+        return Measurement(reported.returns, details, tables, notes.warnings), reported, spare
 
 
 def _reporting_progress(steps: Iterable[Step], share_done: np.ndarray) -> Iterator[Step]:

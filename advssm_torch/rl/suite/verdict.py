@@ -6,7 +6,7 @@ import numpy as np
 
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch.rl.suite.results import Key, Results
-from advssm_torch.rl.suite.suite import Condition, Outcome, Suite
+from advssm_torch.rl.suite.suite import Condition, Measurement, Suite
 
 
 def with_interval(samples: np.ndarray) -> str:
@@ -19,16 +19,16 @@ def with_interval(samples: np.ndarray) -> str:
     return f"{mean:.{digits}f} ± {half:.{digits}f}"
 
 
-def _score(outcome: Outcome) -> float:
+def _score(outcome: Measurement) -> float:
     return outcome.details.get("selection_return", outcome.returns.mean())
 
 
-def worst_attack(results: Results, defended: Condition) -> tuple[str, Outcome] | None:
+def worst_attack(results: Results, defended: Condition) -> tuple[str, Measurement] | None:
     """The attack that does most harm under this condition's defense, by the selection episodes if there are any."""
     return min(results.attacks_beside(Key(defended)).items(), key=lambda pair: _score(pair[1]), default=None)
 
 
-def _raised_alarms(plain: Outcome, defended: Outcome) -> list[str]:
+def _raised_alarms(plain: Measurement, defended: Measurement) -> list[str]:
     """A defense can keep the return with an estimate that fits the sensor poorly."""
     if not defended.details.get("alarms_clean_low", 0) > 2 * plain.details.get("alarms_clean", math.inf):
         return []

@@ -12,7 +12,7 @@ from advssm_torch import Update
 from advssm_torch.rl import Scenario
 from advssm_torch.rl.attackers.drift_attack import drift
 from advssm_torch.rl.attackers.learning.baseline import Baseline
-from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Moments, _targets
+from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots, _targets
 from advssm_torch.rl.attackers.value_attack import ValueAttack
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.rollout import record
@@ -47,7 +47,7 @@ def test_the_harm_does_not_depend_on_the_rewards_units():
             segment = stream.advance(Scenario(), 20)
         for step in segment.all_steps:
             step.transition.reward[:] *= unit
-        value.improve(segment, moments := Moments.of(segment, styles), 3e-3)
+        value.improve(segment, moments := Snapshots.of(segment, styles), 3e-3)
         return value.harm(moments, 1.0)
 
     assert torch.allclose(harms(1), harms(1000), rtol=0.01, atol=0.01)

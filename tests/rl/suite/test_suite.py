@@ -16,7 +16,7 @@ from advssm_torch.rl.attackers.standard import NAMED, STANDARD
 from advssm_torch.rl.loop.rollout import Episodes
 from advssm_torch.rl.suite.diagnostics import caught_shares, damage_steps, histograms, single_step_checks
 from advssm_torch.rl.suite.results import Key, Results
-from advssm_torch.rl.suite.suite import Condition, Defense, Outcome, Suite, Threat
+from advssm_torch.rl.suite.suite import Condition, Defense, Measurement, Suite, Threat
 from advssm_torch.rl.suite.verdict import verdict
 from advssm_torch.runner.job import read_settings
 
@@ -201,7 +201,7 @@ def results(means):
     found = Results()
     for condition, (mean, selection) in means.items():
         details = {"selection_return": selection, "stalled": 0.0}
-        found.outcomes[Key(Condition(*condition))] = Outcome(
+        found.outcomes[Key(Condition(*condition))] = Measurement(
             mean + np.array([-1.0, 0, 1]) * mean / 100, details, {}, []
         )
     return found
@@ -288,7 +288,7 @@ def test_a_table_keeps_both_a_setting_and_its_own_column_of_that_name():
     results = Results()
     for swept, practised in [(0.1, [0.5, 0.3]), (0.2, [0.4])]:
         key = Key(Condition("learned_attack"), (("probability", swept),))
-        results.outcomes[key] = Outcome(np.ones(1), {}, {"learning": pd.DataFrame({"probability": practised})}, [])
+        results.outcomes[key] = Measurement(np.ones(1), {}, {"learning": pd.DataFrame({"probability": practised})}, [])
     table = results.table("learning")
     assert list(table.probability) == [0.1, 0.1, 0.2]
     assert list(table.probability_result) == [0.5, 0.3, 0.4]

@@ -27,7 +27,7 @@ _LOST = 3.0  # beyond this multiple of the honest error, the hint levels off
 _TINY = 1e-30
 
 
-class Moments(NamedTuple):
+class Snapshots(NamedTuple):
     """Episodes just after the filter's update. The parts broadcast against `mean` (..., ds)."""
 
     state: Tensor  # the truth, or an honest estimate of it
@@ -73,19 +73,19 @@ class LoopValue(Critic):
         self._optimizer = torch.optim.Adam(self.parameters(), fused=True)
         self._slope = 0.0  # by how much an error of one standard deviation usually changes the value
 
-    def error(self, moments: Moments) -> Tensor:
-        return self._difference(moments.mean, moments.state)
+    def error(self, snapshots: Snapshots) -> Tensor:
+        return self._difference(snapshots.mean, snapshots.state)
 
-    def felt_error(self, moments: Moments) -> Tensor:
+    def felt_error(self, snapshots: Snapshots) -> Tensor:
         """The error in the directions that change the agent's action. An honest one has a length near 1."""
-        return self.error(moments).float() @ self._weights.mT
+        return self.error(snapshots).float() @ self._weights.mT
 
-    def _features(self, moments: Moments) -> Tensor:
-        state, mean, variance, memory, step, style = moments
+    def _features(self, snapshots: Snapshots) -> Tensor:
+        state, mean, variance, memory, step, style = snapshots
         parts = [
             on_circles(state, self._angles),
             on_circles(mean, self._angles),
-            self.error(moments) @ self._spread.whitener.mT.to(mean.dtype),
+            self.error(snapshots) @ self._spread.whitener.mT.to(mean.dtype),
             variance.clamp_min(_TINY).sqrt(),
             memory,
             step.unsqueeze(-1).float().log1p(),
@@ -96,20 +96,20 @@ class LoopValue(Critic):
     def standardize(self, features: Tensor) -> Tensor:
         return super().standardize(features).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
 
-    def forward(self, moments: Moments) -> Tensor:
-        return self.value(self.standardize(self._features(moments)))
+    def forward(self, snapshots: Snapshots) -> Tensor:
+        return self.value(self.standardize(self._features(snapshots)))
 
-    def harm(self, moments: Moments, hint: float) -> Tensor:
+    def harm(self, snapshots: Snapshots, hint: float) -> Tensor:
         """Minus the value, in units of its usual slope, plus `hint` times the squared error that the agent feels.
 
         The hint needs no training, and still points the way where the victim never fails.
         """
-        felt = self.felt_error(moments).square().sum(-1)
-        return hint * _LOST**2 * (felt / _LOST**2).log1p() - self(moments) / (self._slope or 1.0)
+        felt = self.felt_error(snapshots).square().sum(-1)
+        return hint * _LOST**2 * (felt / _LOST**2).log1p() - self(snapshots) / (self._slope or 1.0)
 
     @torch.no_grad()
-    def improve(self, segment: Segment, moments: Moments, learning_rate: float) -> None:
-        features = self._features(moments)
+    def improve(self, segment: Segment, snapshots: Snapshots, learning_rate: float) -> None:
+        features = self._features(snapshots)
         if not self.value_scale:
             self.measure(features)
         inputs = self.standardize(features)
@@ -121,7 +121,7 @@ class LoopValue(Critic):
         self.measure_values(targets[known])
         self._descend(inputs, (targets - self.value_center) / self.value_scale, known, learning_rate)
         self.measure(features, _STATISTICS_RATE)
-        slope = self._measure_slope(moments.select(known[:_SLOPE_ROWS]))
+        slope = self._measure_slope(snapshots.select(known[:_SLOPE_ROWS]))
         self._slope += (slope - self._slope) * (_STATISTICS_RATE if self._slope else 1)
 
     @torch.enable_grad()
@@ -135,8 +135,10 @@ class LoopValue(Critic):
         self.requires_grad_(False)
 
     @torch.enable_grad()
-    def _measure_slope(self, moments: Moments) -> float:
-        (slope,) = torch.autograd.grad(self(moments._replace(mean=moments.mean.requires_grad_())).sum(), moments.mean)
+    def _measure_slope(self, snapshots: Snapshots) -> float:
+        (slope,) = torch.autograd.grad(
+            self(snapshots._replace(mean=snapshots.mean.requires_grad_())).sum(), snapshots.mean
+        )
         return float((slope @ self._spread.factor.to(slope.dtype)).square().sum(-1).mean().sqrt())
 
 
