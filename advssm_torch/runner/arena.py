@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from omegaconf import OmegaConf
-from pydantic import Field, PositiveInt, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, PositiveInt
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
@@ -33,11 +33,6 @@ Strengths = Annotated[list[float], Field(min_length=1)]
 Subject = tuple[Task, Agent]
 
 _BYTES_AN_EPISODE = 400_000  # measured on CartPole, whose episodes have up to 500 steps
-_FIRST_RELEASED = {  # never add to these
-    "attacks": "random attack oracle_attack aware_attack search_attack lookahead_attack drift_attack learned_attack "
-    "value_attack",
-    "defenses": "dir_cov wolf_imq wolf_tmd huber huber_matched reset_gate learned dir_clip",
-}
 
 
 def stored_rule(task: Task, path: str | None = None, bundled: str | None = None) -> LearnedRule:
@@ -89,17 +84,6 @@ class SuiteSettings(Common):
         """A configuration saved before a top-level key existed gets that key's default."""
         shared: Any = OmegaConf.to_container(defaults("arena"))
         return super().read({**shared, **config}, changes)
-
-    @model_serializer(mode="wrap")
-    def _without_idle_newcomers(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """A run is resumed by the digest of this dump, which a new built-in attack or rule must leave as it was."""
-        settings = dump(self)
-        named = [name for names in settings["experiment"].values() if isinstance(names, list) for name in names]
-        for group, released in _FIRST_RELEASED.items():
-            for name in defaults("arena")[group]:
-                if name not in (*released.split(), *named):
-                    settings[group].pop(name, None)
-        return settings
 
     def subject(self, run: "Run") -> Subject:
         check_memory(_BYTES_AN_EPISODE, {"episodes": self.episodes})

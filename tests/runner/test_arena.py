@@ -5,23 +5,9 @@ import sys
 
 import pytest
 from conftest import configure
-from omegaconf import OmegaConf
 
-from advssm_torch._support.defaults import defaults
 from advssm_torch._support.style import look
-from advssm_torch.runner import arena
 from advssm_torch.runner.job import read_settings
-
-
-def test_a_new_built_in_rule_changes_the_digest_only_of_runs_that_use_it(monkeypatch):
-    idle, using = (configure("experiment=worst_case", f"experiment.defenses=[{name}]") for name in ("huber", "new"))
-    before, entry = read_settings(idle).model_dump(), {"new": {"build": "advssm_torch:Huber", "strength": 7.0}}
-    grown = OmegaConf.create(OmegaConf.to_container(defaults("arena")))
-    grown.defenses.update(entry), idle["defenses"].update(entry), using["defenses"].update(entry)
-    assert read_settings(idle).model_dump() != before  # a user's own entry always counts
-    monkeypatch.setattr(arena, "defaults", lambda _: grown)
-    assert read_settings(idle).model_dump() == before
-    assert read_settings(using).model_dump()["defenses"]["new"]["strength"] == 7
 
 
 def test_the_experiments_follow_the_standard_lists():
