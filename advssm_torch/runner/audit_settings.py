@@ -14,6 +14,8 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from advssm_torch._support.options import Options, Share
 from advssm_torch.logs.audit.recording import Marked, Recording, track_columns, with_fitted_model, with_given_model
 from advssm_torch.logs.read.clock import Bound, Clock
+from advssm_torch.logs.read.coordinates import geographic_pair
+from advssm_torch.logs.read.gnss import find_format
 from advssm_torch.logs.read.grid import Column, fold
 from advssm_torch.logs.read.model_file import ModelFile, TimeUnit, read_model_file
 from advssm_torch.logs.read.structural import state_dim
@@ -34,8 +36,11 @@ class Data(Options):
     actions: Names
     degrees: Names = None
     radians: Names = None
+    topic: str | None = None
+    accuracy: Literal[False] | Annotated[list[str | int], Field(max_length=2)] | str | int | None = None
+    relative_accuracy: bool = False
     honest: Annotated[list[Bound], Field(min_length=2, max_length=2)] | None = None
-    backwards: Literal["refuse", "sort", "split"] = "refuse"
+    backwards: Literal["refuse", "sort", "split"] | None = None
     time_unit: TimeUnit | None = None
     sheet: str | int | None = None
     encoding: str | None
@@ -45,7 +50,7 @@ class Data(Options):
 
 
 class Model(Options):
-    kind: Literal["local_level", "local_trend", "track", "file"]
+    kind: Literal["auto", "local_level", "local_trend", "track", "file"]
     path: str = ""
     fit_rows: PositiveInt = 1
 
@@ -69,6 +74,7 @@ class Settings(Common):
 
 def open_recording(settings: Settings) -> Recording:
     """Read the log, and read or fit its model. Raises ValueError, for a size past the limit before any filtering."""
+    settings = _with_model_chosen(settings)
     choice, device = settings.model, torch.device(settings.device)
     if settings.dtype != "float64":
         log.warning("the audit computes in float64 whatever dtype is, since times and coordinates need it")
@@ -79,6 +85,8 @@ def open_recording(settings: Settings) -> Recording:
     unused = {fold(column.name) for column in data.source} - set(map(fold, data.obs))  # each has had its warning
     marked = {key: [name for name in listed if fold(name) not in unused] for key, listed in marked.items()}
     rows = honest_rows(settings, data) if settings.data.honest else slice(0, len(data.obs))
+    if settings.data.accuracy and not (described.accuracy if described else choice.kind == "track"):
+        raise ValueError("data.accuracy is for model=track, or for a model file with the key accuracy")
     if described is not None:
         acted = described.control is not None or described.feedthrough is not None
         if acted and data.actions.empty and settings.data.path is not None:
@@ -87,7 +95,17 @@ def open_recording(settings: Settings) -> Recording:
     if rows.stop - rows.start > choice.fit_rows:
         log.info("fitting on the first %d of %d rows (model.fit_rows)", choice.fit_rows, rows.stop - rows.start)
         rows = slice(rows.start, rows.start + choice.fit_rows)
-    return with_fitted_model(data, choice.kind, marked, rows, device)
+    return with_fitted_model(data, choice.kind, marked, rows, device, relative=settings.data.relative_accuracy)
+
+
+def _with_model_chosen(settings: Settings) -> Settings:
+    """`auto` is a track for the positions in an autopilot's, a robot's or a receiver's log, and otherwise levels."""
+    if settings.model.kind != "auto":
+        return settings
+    columns, path = _listed(settings, None, "columns"), settings.data.path
+    track = path is not None and (not columns or geographic_pair(columns)) and find_format(Path(path).expanduser())
+    chosen = settings.model.model_copy(update={"kind": "track" if track else "local_level"})
+    return settings.model_copy(update={"model": chosen})
 
 
 def honest_rows(settings: Settings, data: Log) -> slice:
@@ -131,12 +149,13 @@ def _read(settings: Settings, described: ModelFile | None, marked: Marked) -> Lo
         time=data.time if data.time is None or data.time is False else str(data.time),
         columns=columns,
         actions=_listed(settings, described, "actions"),
+        accuracy=False if data.accuracy is False else _listed(settings, described, "accuracy"),
         decimal={"point": ".", "comma": ",", None: None}[data.decimal],
         sheet=None if data.sheet is None else str(data.sheet),
         unit=data.time_unit,
         keep_counters=described is not None,
         choose=choose,
-        **data.model_dump(include={"encoding", "delimiter", "date_format", "backwards"}),
+        **data.model_dump(include={"topic", "encoding", "delimiter", "date_format", "backwards"}),
     )
 
 

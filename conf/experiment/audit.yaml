@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - /model: local_level
+  - /model: auto
   - _self_
 
 episodes: 200 # the length of the simulated example
@@ -16,14 +16,17 @@ experiment:
   false_alarm_every: null # readings, for each detector; by default once in the honest stretch
 
 data:
-  path: null # a CSV or similar table, Parquet or xlsx; without one, a simulated example
+  path: null # a PX4, ArduPilot, ROS, NMEA, UBX or GPX log, or a table; without one, a simulated example
+  topic: null # the stream of a log that has several; by default the satellite fixes
   time: null # the time column; by default it is found, and with false rows are numbered from 0
-  columns: null # the observed columns; by default all with numbers but the time and the actions
+  columns: null # the observed columns; by default the position, or all of a table's numbers but the time and the actions
   actions: null
   degrees: null # columns that are angles
   radians: null
+  accuracy: null # a track's columns of standard deviations; by default the receiver's own, and with false none
+  relative_accuracy: false # with true, they only say which fixes are better, and their scale is fitted freely
   honest: null # [from, to]: the times between which the model is fitted and the detectors are calibrated
-  backwards: refuse # where the clock steps back: or sort, or split
+  backwards: null # where the clock steps back: refuse, sort or split; by default refuse for a table, and else split
   sheet: null # of an xlsx file; by default the first
   # These are detected, and needed only for a file that is ambiguous.
   time_unit: null # of a column of numbers: ns, us, ms, s, min, h or d

@@ -12,7 +12,7 @@ from advssm_torch.logs.read.coordinates import Coordinates, geographic_pair, rea
 from advssm_torch.logs.read.grid import fold
 from advssm_torch.logs.read.model_file import ModelFile, Timed
 from advssm_torch.logs.read.spacing import ROUNDING, SECONDS, Spacing
-from advssm_torch.logs.read.structural import fit_structural, unfit_reason
+from advssm_torch.logs.read.structural import Accuracy, fit_structural, unfit_reason
 from advssm_torch.logs.read.table import Log
 from advssm_torch.logs.read.unwrapping import TURNS
 from advssm_torch.ssm.belief import Belief
@@ -57,22 +57,21 @@ class Recording(NamedTuple):
 
     def over(self, rows: slice, start: Belief | None) -> Timed:
         """The model over `rows`, from the prior or from `start`."""
-        return self._over(self.spacing.take(rows), self._actions(rows), start)
+        return self._over(self.spacing.take(rows), rows, start)
 
     def windows(self, rows: np.ndarray, live: np.ndarray, start: Belief) -> tuple[Timed, Tensor]:
         """The model and the readings over `rows` (windows, n), from `start`. Where not `live`, time stands still."""
         spacing = self.spacing._replace(lengths=self.spacing.lengths[rows] * live, restarts=np.zeros(rows.shape, bool))
         obs = np.where(live[..., None], self.coordinates.values[rows], np.nan)
-        return self._over(spacing, self._actions(rows), start), torch.as_tensor(obs, device=self.device)
+        return self._over(spacing, rows, start), torch.as_tensor(obs, device=self.device)
 
-    def _actions(self, rows: slice | np.ndarray) -> Tensor | None:
-        return None if self.log.actions.empty else torch.tensor(np.ascontiguousarray(self.log.actions.to_numpy()[rows]))
-
-    def _over(self, spacing: Spacing, actions: Tensor | None, start: Belief | None = None) -> Timed:
-        described = self.described
+    def _over(self, spacing: Spacing, rows: slice | np.ndarray, start: Belief | None) -> Timed:
+        described, pushes, stated = self.described, self.log.actions, self.log.accuracy
+        actions = None if pushes.empty else torch.tensor(np.ascontiguousarray(pushes.to_numpy()[rows]))
+        accuracy = np.ascontiguousarray(stated.to_numpy()[rows]) if described.accuracy and stated is not None else None
         if described.drift is None and described.step is None:  # a window alone might suggest another step
             described = described.changed(step=self.spacing.grid_step(), time_unit=None)
-        model, inputs = described.over(spacing, actions, start)
+        model, inputs = described.over(spacing, actions, start, accuracy)
         return Timed(model.to(self.device), None if inputs is None else inputs.to(self.device))
 
 
@@ -94,13 +93,15 @@ def track_columns(names: list[str], marked: Marked, *, chosen: bool) -> list[str
 def _named_as_degrees(data: Log) -> bool:
     """By their names, unless their speed shows that they are lateral and longitudinal metres."""
     pair, spacing = geographic_pair(list(data.obs)), data.clock.spacing
-    if not pair or not spacing.unit:
+    if not pair or not spacing.unit or data.origin:
         return bool(pair)
     return not too_fast_for_degrees(data.obs[pair].to_numpy(), spacing.lengths.cumsum() * SECONDS[spacing.unit])
 
 
-def with_fitted_model(data: Log, kind: str, marked: Marked, rows: slice, device: torch.device) -> Recording:
-    """Fit `kind` on `rows`. A column that allows no fit is left out."""
+def with_fitted_model(
+    data: Log, kind: str, marked: Marked, rows: slice, device: torch.device, *, relative: bool = False
+) -> Recording:
+    """Fit `kind` on `rows`. A column that allows no fit is left out. A `relative` accuracy is not in metres."""
     turns, names = read_turns(list(data.obs), marked), list(data.obs)
     track = None
     if kind == "track":
@@ -122,7 +123,10 @@ def with_fitted_model(data: Log, kind: str, marked: Marked, rows: slice, device:
     data = data._replace(obs=data.obs[names])
     coordinates = Coordinates(data.obs, turns, geographic=track == "geographic")
     values = pd.DataFrame(coordinates.values, columns=names)
-    described = fit_structural(kind, values, data.actions, data.clock.spacing, rows)
+    accuracy = None
+    if track and data.accuracy is not None:
+        accuracy = Accuracy(data.accuracy, relative or all("dop" in fold(name) for name in data.accuracy))
+    described = fit_structural(kind, values, data.actions, data.clock.spacing, rows, accuracy)
     angles = {key: [name for name in names if turns.get(name) == turn] or None for key, turn in TURNS.items()}
     return Recording(data, described.changed(track=track, **angles), coordinates, device)
 
@@ -138,6 +142,8 @@ def with_given_model(data: Log, described: ModelFile, marked: Marked, device: to
         )
     if described.track and model.obs_dim < 2:
         raise ValueError("the model file has the key track, so it must observe at least two coordinates")
+    if described.accuracy and (data.accuracy is None or not described.track):
+        raise ValueError("the model file has the key accuracy, so it needs the key track and a log that states one")
     if described.time_unit and not data.clock.spacing.unit:
         log.warning("the times are taken to be in %r, as the model is; data.time_unit sets it", described.time_unit)
     if described.drift is None:

@@ -35,6 +35,7 @@ _QUALIFIERS = {"gps", "unix", "utc", "local", "boot", "elapsed", "header", "log"
 _DOUBTFUL_WORDS = {"t", "ts", "year", "month", "week", "step", "epoch", "elapsed"} | set(_UNITS) - {"s", "h", "d"}
 _LAST_SERIAL_DAY = 100_000  # spreadsheets count days from 1900
 _EPOCH_DIGITS = {10: "s", 13: "ms", 16: "us", 19: "ns"}
+_PAUSE_SECONDS, _PAUSE_STEPS = 600, 100
 
 Bound = int | float | str
 
@@ -52,6 +53,14 @@ class Clock(NamedTuple):
         """Row numbers from 0."""
         text = Column("", pa.array(np.arange(rows)).cast(pa.large_string()), np.arange(rows))
         return cls(text, pd.Series(np.arange(rows)), Spacing.even(rows))
+
+    def restarted_after_pauses(self) -> "Clock":
+        """A receiver that was off for long says nothing of where it will be next. The unit must be seconds."""
+        lengths, restarts, typical, _ = self.spacing
+        paused = lengths > max(_PAUSE_SECONDS, _PAUSE_STEPS * typical)
+        return self._replace(
+            spacing=self.spacing._replace(lengths=np.where(paused, typical, lengths), restarts=restarts | paused)
+        )
 
     def between(self, key: str, first: Bound, last: Bound | None = None) -> slice:
         """The first run of rows from time `first` up to and including `last`. `key` is named in errors.

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 log = logging.getLogger(__name__)
 
 MAX_BYTES, MAX_ROWS = 200_000_000, 2_000_000
+MAX_CELLS, MAX_UNPACKED_BYTES = 40_000_000, 2 * MAX_BYTES
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "–", "—", "?", "."})
 TOTALS = re.compile(
     r"(grand |sub)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|avg|min|max|count)( ?\(.*\))? ?:?",

@@ -36,9 +36,10 @@ class ModelFile(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid", strict=True)
-    format_version: Literal[1, 2] = 1
+    format_version: Literal[1, 2, 3] = 1
     columns: list[str] | None = None
     actions: list[str] | None = None
+    accuracy: list[str] | None = None  # the columns whose squares multiply `obs_cov` for a track's first two entries
     degrees: list[str] | None = None
     radians: list[str] | None = None
     track: Literal["geographic", "plane"] | None = None
@@ -69,7 +70,8 @@ class ModelFile(BaseModel):
 
     @model_validator(mode="after")
     def _has_the_oldest_version_that_holds_it(self) -> Self:
-        self.format_version = 2 if any(getattr(self, key) is not None for key in _SINCE_VERSION_2) else 1
+        older = 2 if any(getattr(self, key) is not None for key in _SINCE_VERSION_2) else 1
+        self.format_version = 3 if self.accuracy else older  # type: ignore[assignment]
         return self
 
     def build(self) -> LinearGaussianSSM:
@@ -93,8 +95,17 @@ class ModelFile(BaseModel):
         """Of a discrete model, in the clock's units."""
         return spacing.grid_step() if self.step is None else self.step * self.clock_units(spacing)
 
-    def over(self, spacing: Spacing, actions: Tensor | None = None, start: Belief | None = None) -> Timed:
-        """The model with one step a row, from the prior or from `start`. A discrete one rounds to whole steps."""
+    def over(
+        self,
+        spacing: Spacing,
+        actions: Tensor | None = None,
+        start: Belief | None = None,
+        accuracy: np.ndarray | None = None,
+    ) -> Timed:
+        """The model with one step a row, from the prior or from `start`. A discrete one rounds to whole steps.
+
+        `accuracy` (..., T, 1 or 2) scales the noise of the first two readings.
+        """
         stated = self._stated()
         parts = {name: stated.matrix(name, torch.float64) for name in _SHARED if getattr(self, name) is not None}
         control = parts.get("control", torch.zeros(stated.state_dim, 0, dtype=torch.float64))
@@ -115,6 +126,9 @@ class ModelFile(BaseModel):
             parts.update(init_mean=start.mean.cpu(), init_cov=start.cov.cpu())
         moving = {name: m[0] if constant else TimeVarying(m) for name, m in motion._asdict().items() if m.numel()}
         matrices: dict[str, Any] = parts | moving
+        if accuracy is not None:
+            scales = pad(torch.tensor(accuracy).expand(*accuracy.shape[:-1], 2), (0, stated.obs_dim - 2), value=1)
+            matrices["obs_cov"] = TimeVarying(parts["obs_cov"] * scales.unsqueeze(-1) * scales.unsqueeze(-2))
         return Timed(LinearGaussianSSM(**matrices), actions)
 
     def changed(self, **fields: Any) -> "ModelFile":

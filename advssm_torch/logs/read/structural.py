@@ -27,6 +27,7 @@ _KINDS = {"local_level": (1, [0]), "local_trend": (2, [0, 1]), "track": (2, [1])
 _PRIOR_VARIANCE, _LOG_VARIANCE_BOUNDS = 1e6, (-25.0, 10.0)
 _FEWEST_VALUES = 5
 _ON_GRID = 1e-3
+_CONSTANT = "it is constant"
 
 
 def state_dim(kind: str, columns: int) -> int:
@@ -37,7 +38,7 @@ def unfit_reason(columns: pd.DataFrame) -> str | None:
     """Why no model can be fitted to these columns, which share their variances."""
     if columns.count().min() < _FEWEST_VALUES:
         return f"it has under {_FEWEST_VALUES} values"
-    return "it is constant" if (columns.max() == columns.min()).all() else None
+    return _CONSTANT if (columns.max() == columns.min()).all() else None
 
 
 class _Dynamics(NamedTuple):
@@ -48,8 +49,20 @@ class _Dynamics(NamedTuple):
     constant: bool
 
 
+class Accuracy(NamedTuple):
+    """Of a track's first two coordinates. The sensor's variance is its square times a factor that is fitted."""
+
+    values: pd.DataFrame  # one column for both, or one for each
+    relative: bool  # or else in metres, and the factor is at least 1: no fix counts for more than its receiver says
+
+
 def fit_structural(
-    kind: str, obs: pd.DataFrame, actions: pd.DataFrame, spacing: Spacing | None = None, rows: slice = slice(None)
+    kind: str,
+    obs: pd.DataFrame,
+    actions: pd.DataFrame,
+    spacing: Spacing | None = None,
+    rows: slice = slice(None),
+    accuracy: Accuracy | None = None,
 ) -> ModelFile:
     """Each column gets its own level (and slope) and variances, but a track's first two share their variances.
 
@@ -73,7 +86,10 @@ def fit_structural(
 
     names, shared = list(obs), 2 if kind == "track" else 1
     groups = [names[:shared], *([name] for name in names[shared:])]
-    parts = [part for group in groups for part in _fit_group(obs[group], actions, dynamics, driven)]
+    parts = _fit_group(
+        obs[groups[0]], actions, dynamics, driven, accuracy and accuracy._replace(values=accuracy.values[rows])
+    )
+    parts += [part for group in groups[1:] for part in _fit_group(obs[group], actions, dynamics, driven)]
     for part in parts:
         if discrete:
             part.update(transition=moving, process_cov=part.pop("noise"))
@@ -91,17 +107,26 @@ def fit_structural(
     }
     if not (discrete and even):
         fields.update(time_unit=spacing.unit, step=step if discrete else None)
-    return ModelFile(columns=names, actions=list(actions) or None, **fields)
+    return ModelFile(
+        columns=names, actions=list(actions) or None, accuracy=list(accuracy.values) if accuracy else None, **fields
+    )
 
 
 def _fit_group(
-    columns: pd.DataFrame, actions: pd.DataFrame, dynamics: _Dynamics, driven: list[int]
+    columns: pd.DataFrame,
+    actions: pd.DataFrame,
+    dynamics: _Dynamics,
+    driven: list[int],
+    accuracy: Accuracy | None = None,
 ) -> list[dict[str, Tensor]]:
     """Fit the columns as a batch of series with the same variances, and give each one's matrices."""
-    if reason := unfit_reason(columns):
+    usual = float(np.median(accuracy.values)) if accuracy else 1.0
+    floor = usual if accuracy and not accuracy.relative else 0.0
+    if (reason := unfit_reason(columns)) and not (floor and reason == _CONSTANT):
         raise ValueError(f"no model can be fitted to column {columns.columns[0]!r}: {reason}")
     seen = [columns[name].dropna() for name in columns]
-    scale = float(np.sqrt(np.mean([each.diff().pow(2).mean() for each in seen])))
+    scale = max(floor, float(np.sqrt(np.mean([each.diff().pow(2).mean() for each in seen]))))
+    shares = torch.tensor(accuracy.values.to_numpy().T / usual).square()[..., None, None] if accuracy else None
     transition, _, push = dynamics.responses[0]
     eye, variances = torch.eye(transition.shape[-1], dtype=torch.float64), 1 + len(driven)
     obs = torch.tensor(np.ascontiguousarray(columns.to_numpy(float).T)).unsqueeze(-1)
@@ -125,18 +150,22 @@ def _fit_group(
         moving = {"transition": transition, "process_cov": noise_responses @ noise + forgetting}
         moving |= {} if control is None else {"control": push * control.unsqueeze(1)}
         timed = {name: m.squeeze(-3) if dynamics.constant else TimeVarying(m) for name, m in moving.items()}
-        return LinearGaussianSSM(obs_cov=obs_cov, init_mean=init_mean, **fixed, **timed)
+        timed["obs_cov"] = obs_cov if shares is None else TimeVarying(obs_cov * shares.squeeze(0))
+        return LinearGaussianSSM(init_mean=init_mean, **fixed, **timed)
 
     controls = len(obs) * actions.shape[1]
     start = np.r_[-1.0, [(-1.0, -4.0)[entry] for entry in driven], np.zeros(controls)]
     bounds = [_LOG_VARIANCE_BOUNDS] * variances + [(None, None)] * controls
+    if floor:
+        bounds[0] = (least := 2 * np.log(floor / scale), _LOG_VARIANCE_BOUNDS[1])
+        start[0] = least
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*converge")  # said below, with the column's name
         result = fit(model, obs, inputs, start=start, bounds=bounds)
     if not result.converged:
         log.warning("the fit of column %r has not converged, so its variances may be off", columns.columns[0])
     obs_cov, noise, control = unpack(result.parameters)
-    shared = fixed | {"obs_cov": obs_cov, "noise": (noise @ eye[driven]).diag()}
+    shared = fixed | {"obs_cov": obs_cov / usual**2, "noise": (noise @ eye[driven]).diag()}
     return [
         shared | {"init_mean": mean} | ({} if control is None else {"control": eye[:, :1] * control[index]})
         for index, mean in enumerate(init_mean)

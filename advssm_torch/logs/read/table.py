@@ -4,13 +4,15 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from advssm_torch.logs.read.cells import decimal_mark, has_numbers, is_number, numbers, plain
 from advssm_torch.logs.read.clock import Clock, find_time, make_clock, named_unit, time_unit
+from advssm_torch.logs.read.coordinates import geographic_pair
+from advssm_torch.logs.read.gnss import Origin, find_format, read_stream
 from advssm_torch.logs.read.grid import Column, Grid, fold, skip_last, words_of
 from advssm_torch.logs.read.stamps import Stamps, read_stamps
 from advssm_torch.logs.read.table_files import read_grid
@@ -19,6 +21,7 @@ log = logging.getLogger(__name__)
 
 _FEWEST_SUMMED = 5
 _MOST_WARNINGS = 20
+_POSITION = ["latitude", "longitude"]
 _COUNTER_WORDS = {"index", "idx", "id", "seq", "sequence", "row", "no", "nr", "sample", "frame", "counter", "unnamed"}
 
 
@@ -29,73 +32,120 @@ class Log(NamedTuple):
     obs: pd.DataFrame
     actions: pd.DataFrame
     source: list[Column]  # every column of the file as text, from which a changed copy can be written
+    accuracy: pd.DataFrame | None = None  # of each fix: one column, or one for each of the first two coordinates
+    origin: Origin | None = None  # unless the file is a table
 
     @property
     def time(self) -> pd.Series:
         return self.clock.value
 
 
-def read_log(
-    path: Path,
-    *,
-    time: str | Literal[False] | None = None,
-    columns: list[str] | None = None,
-    actions: list[str] | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    date_format: str | None = None,
-    sheet: str | None = None,
-    unit: str | None = None,
-    backwards: str = "refuse",
-    keep_counters: bool = False,
-    choose: Callable[[list[str], int], list[str]] = lambda names, rows: names,
-) -> Log:
-    """By default the time is found, and every other column with numbers is observed, but `actions` and row counters.
+class Request(NamedTuple):
+    """The keys under `data` that say how to read a file. None is to be found out."""
 
+    time: str | Literal[False] | None = None
+    columns: list[str] | None = None
+    actions: list[str] | None = None
+    accuracy: list[str] | Literal[False] | None = None
+    topic: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    unit: str | None = None
+    backwards: str | None = None
+    keep_counters: bool = False
+    choose: Callable[[list[str], int], list[str]] = lambda names, rows: names
+
+    @property
+    def roles(self) -> list[list[str]]:
+        return [[self.time] if self.time else [], self.actions or [], self.columns or [], self.accuracy or []]
+
+
+def read_log(path: Path, **options: Any) -> Log:
+    """A table, or the fixes in a log of one of the `formats`. The options are the fields of `Request`.
+
+    By default a table's time is found, and every other column with numbers is observed, but `actions` and row counters.
     `choose` sees those columns' names and the number of rows before any is parsed. It returns the ones to observe, or
     refuses their size. Raises ValueError.
     """
-    roles = [[time] if time else [], actions or [], columns or []]
-    grid = read_grid(path, [name for role in roles for name in role], encoding, delimiter, decimal, sheet)
+    asked, origin = Request(**options), None
+    if form := find_format(path):
+        grid, origin = read_stream(path, form, asked.topic, any_topic=bool(asked.columns))
+        asked = _for_stream(asked, origin)
+    elif asked.topic is not None:
+        raise ValueError(f"{path} is a table, so it has no topic {asked.topic!r}; leave data.topic out")
+    else:
+        names = [name for role in asked.roles for name in role]
+        grid = _without_sums(
+            read_grid(path, names, asked.encoding, asked.delimiter, asked.decimal, asked.sheet), asked.decimal
+        )
     try:
-        grid = _without_sums(grid, decimal)
-        timed, pushes, seen = _named(grid, roles)
-        free = _others(grid.columns, timed + pushes + seen)
-        numeric = [column for column in free[grid.row_names :] if not seen and has_numbers(column)]
-        numeric_time = [column for column in timed if is_number(column.cell(0))]
-        mark = decimal or decimal_mark([*seen, *numeric, *pushes, *numeric_time], grid.delimiter)
-
-        def as_time(column: Column) -> Stamps:
-            return read_stamps(column, mark, date_format, unit or named_unit(column.unit))
-
-        stamps = as_time(timed[0]) if timed else None
-        if time is None and len(seen + numeric) > 0:
-            candidates = _others(free, numeric) if len(numeric) == 1 else free
-            mark = decimal or _mark_with(candidates, mark, [*seen, *numeric, *pushes], grid.delimiter)
-            timed, stamps = find_time(candidates, mark, as_time) or ([], None)
-        counters = [] if seen or keep_counters else _counters(grid, _others(numeric, timed), mark)
-        seen = _observed(grid, seen or _others(numeric, timed + counters), choose)
-        _warn_of_unused(grid, grid.columns[grid.row_names :] if columns else timed + pushes + seen + counters)
-
-        obs, inputs = (pd.DataFrame({c.name: numbers(c, mark) for c in group}) for group in (seen, pushes))
-        for column in pushes:
-            if inputs[column.name].isna().any():
-                column.refuse(int(inputs[column.name].isna().argmax()), "is missing, but every action must be known")
-        if stamps is None and grid.empty_lines:
-            raise ValueError(
-                f"row {grid.empty_lines[0]} is empty, which may be a missing step or mere spacing; "
-                "write NA in it, delete it, or name a time column with data.time"
-            )
-        clock, order = Clock.counting(len(obs)), None
-        if stamps is not None:
-            clock, order = make_clock(stamps, time_unit(stamps), backwards)
+        found = _from_grid(grid, asked)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+    return found._replace(origin=origin, clock=found.clock.restarted_after_pauses()) if origin else found
+
+
+def _for_stream(asked: Request, origin: Origin) -> Request:
+    """Its columns are known. Latitude and longitude may be asked for by any of their usual names."""
+    time = False if asked.time is False or not origin.timed else "time"
+    asked = asked._replace(time=time, decimal=".", date_format=None, unit=None, backwards=asked.backwards or "split")
+    if not origin.positions:
+        return asked
+    columns = asked.columns or _POSITION
+    ours = dict(zip(geographic_pair(columns), _POSITION, strict=False))
+    accuracy = origin.accuracy if asked.accuracy is None else asked.accuracy
+    return asked._replace(columns=[ours.get(name, name) for name in columns], accuracy=accuracy)
+
+
+def _from_grid(grid: Grid, asked: Request) -> Log:
+    timed, pushes, seen, spreads = _named(grid, asked.roles)
+    free = _others(grid.columns, timed + pushes + seen + spreads)
+    numeric = [column for column in free[grid.row_names :] if not seen and has_numbers(column)]
+    used = [*seen, *numeric, *pushes, *spreads]
+    mark = asked.decimal or decimal_mark(used + [each for each in timed if is_number(each.cell(0))], grid.delimiter)
+
+    def as_time(column: Column) -> Stamps:
+        return read_stamps(column, mark, asked.date_format, asked.unit or named_unit(column.unit))
+
+    stamps = as_time(timed[0]) if timed else None
+    if asked.time is None and len(seen + numeric) > 0:
+        candidates = _others(free, numeric) if len(numeric) == 1 else free
+        mark = asked.decimal or _mark_with(candidates, mark, used, grid.delimiter)
+        timed, stamps = find_time(candidates, mark, as_time) or ([], None)
+    counters = [] if seen or asked.keep_counters else _counters(grid, _others(numeric, timed), mark)
+    seen = _observed(grid, seen or _others(numeric, timed + counters), asked.choose)
+    _warn_of_unused(
+        grid, grid.columns[grid.row_names :] if asked.columns else timed + pushes + seen + spreads + counters
+    )
+
+    parts = [pd.DataFrame({each.name: numbers(each, mark) for each in group}) for group in (seen, pushes, spreads)]
+    for column in pushes:
+        if parts[1][column.name].isna().any():
+            column.refuse(int(parts[1][column.name].isna().argmax()), "is missing, but every action must be known")
+    if stamps is None and grid.empty_lines:
+        raise ValueError(
+            f"row {grid.empty_lines[0]} is empty, which may be a missing step or mere spacing; "
+            "write NA in it, delete it, or name a time column with data.time"
+        )
+    clock, order = Clock.counting(len(grid.lines)), None
+    if stamps is not None:
+        clock, order = make_clock(stamps, time_unit(stamps), asked.backwards or "refuse")
     if order is not None:
         grid = grid.take(order)
-        obs, inputs = (part if part.empty else part.iloc[order].reset_index(drop=True) for part in (obs, inputs))
-    return Log(clock, obs, inputs, [plain(column, mark) for column in grid.columns])
+        parts = [part if part.empty else part.iloc[order].reset_index(drop=True) for part in parts]
+    obs, actions, accuracy = parts
+    return Log(clock, obs, actions, [plain(column, mark) for column in grid.columns], _filled(accuracy))
+
+
+def _filled(accuracy: pd.DataFrame) -> pd.DataFrame | None:
+    """A row that states no accuracy has that of the row before."""
+    known = accuracy.where(accuracy > 0).ffill().bfill()
+    if known.isna().any(axis=None):
+        raise ValueError(f"data.accuracy names {list(accuracy)}, which must each hold positive numbers")
+    return None if accuracy.empty else known
 
 
 def _others(columns: list[Column], taken: list[Column]) -> list[Column]:
@@ -121,7 +171,7 @@ def _named(grid: Grid, roles: list[list[str]]) -> list[list[Column]]:
         if (count := len(by_name[fold(name)])) != 1:
             raise ValueError(f"{count or 'no'} columns are named {name!r}; the header has {_header(grid)}")
     if len(set(map(fold, names))) < len(names):
-        raise ValueError("a column is named twice among data.time, data.actions and data.columns")
+        raise ValueError("a column is named twice among data.time, data.actions, data.columns and data.accuracy")
     return [[by_name[fold(name)][0] for name in role] for role in roles]
 
 

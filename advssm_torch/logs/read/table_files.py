@@ -15,12 +15,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from advssm_torch.logs.read.grid import MAX_BYTES, MAX_ROWS, Column, Grid, fold, without_totals, without_units
+from advssm_torch.logs.read.grid import (
+    MAX_CELLS,
+    MAX_ROWS,
+    MAX_UNPACKED_BYTES,
+    Column,
+    Grid,
+    fold,
+    without_totals,
+    without_units,
+)
 from advssm_torch.logs.read.text import decode, read_start, split_text
 
 log = logging.getLogger(__name__)
 
-MAX_CELLS, MAX_UNPACKED_BYTES = 40_000_000, 2 * MAX_BYTES
 _UNCOMPUTED = re.compile(rb"(</f>|<f [^>]*/>)(<v ?/>|<v></v>)?</c>")
 _DURATION_UNITS = {pa.duration(unit): unit for unit in ("s", "ms", "us", "ns")}
 

@@ -52,14 +52,20 @@ def read_start(path: Path, size: int = -1, limit: int = MAX_BYTES) -> bytes:
         raise ValueError(f"cannot read {path}: {error.strerror}") from error
 
 
+def marked_encoding(content: bytes) -> str | None:
+    """UTF-16 or UTF-32, if a mark at the start or the zeros between the letters show it."""
+    head = content[:4096]
+    marked = next((name for mark, name in _BOMS.items() if head.startswith(mark)), None)
+    if marked is None and head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return marked
+
+
 def decode(path: Path, encoding: str | None = None, limit: int = MAX_BYTES) -> str:
     content = read_start(path, limit=limit)
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise ValueError(f"{path} is an old spreadsheet or an archive; save it as CSV, xlsx or Parquet")
-    head = content[:4096]
-    marked = next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        raise ValueError(f"{path} is an old spreadsheet or an archive; unpack it, or save it as CSV, xlsx or Parquet")
+    marked = marked_encoding(content)
     try:
         return content.decode(encoding or marked or "utf-8").lstrip("\ufeff")
     except (UnicodeError, LookupError) as error:
