@@ -19,13 +19,14 @@ class Tracker:
 
     def __init__(self, task: Task) -> None:
         self.task, self.model = task, task.model
+        self._placement = self.model.device, self.model.dtype
         self._noise_factor = root(self.model.matrix("obs_cov", self.model.dtype)).factor
 
     def tensor(self, values: Any) -> Tensor:
-        like = self._noise_factor
-        if isinstance(values, np.ndarray) and like.is_cpu and like.dtype == torch.float64:  # several times faster
-            return torch.from_numpy(values.astype(np.float64, order="C"))
-        return upload(values, like.device, like.dtype)
+        """On the model's device and in its dtype. An array is copied, since an environment may write to it again."""
+        if isinstance(values, np.ndarray):
+            values = values.astype(np.float64, order="C")
+        return upload(values, *self._placement)
 
     def first(self, info: Mapping[str, Any], episodes: int) -> Prediction:
         """The prediction after a reset."""

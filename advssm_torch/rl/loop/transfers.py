@@ -9,7 +9,9 @@ from torch import Tensor
 
 def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """`torch.as_tensor`, without waiting for the device."""
-    if not isinstance(values, Tensor):
+    if isinstance(values, np.ndarray):
+        values = torch.from_numpy(values)  # several times faster
+    elif not isinstance(values, Tensor):
         values = torch.as_tensor(values, dtype=dtype, device="cpu")
     return values.to(device, dtype, non_blocking=device.type != "cpu")
 
