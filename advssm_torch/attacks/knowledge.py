@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
 from advssm_torch.filters.influence import Exposure, expose_steps, is_single, read_times, side_by_side_angles
-from advssm_torch.filters.series import read_series
+from advssm_torch.filters.series import Series, read_series
+from advssm_torch.objectives.component import Component
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import matvec, pseudo_inverse, root
@@ -16,9 +17,19 @@ from advssm_torch.ssm.model import StateSpaceModel
 
 
 class ModelSet(nn.Module):
-    """Candidate models with weights (equal by default), to pass to an attack in place of the one true model.
+    """Candidate models, to pass to `StateAttack` or `TargetAttack` in place of the one true model.
 
     The attack then averages both its objective and its constraint, the squared Mahalanobis distance or the log density.
+
+    Args:
+        models: with the same sizes of state and observation, and the same angles.
+        weights: one for each model, in any scale. They are equal by default.
+
+    Example:
+        >>> rest = dict(transition=1, emission=1, process_cov=1, init_mean=0, init_cov=1)
+        >>> unsure = adv.ModelSet([adv.LinearGaussianSSM(obs_cov=noise, **rest) for noise in (1, 2)], [3, 1])
+        >>> unsure.weights.tolist()
+        [0.75, 0.25]
     """
 
     weights: Tensor
@@ -56,6 +67,8 @@ class Opening(NamedTuple):
     weights: Tensor  # (models,)
     exposures: list[Exposure]
     single: bool  # whether results have no axis for the k steps
+    series: Series
+    steps: list[int] | None  # None if every step is attacked separately
 
     def belief(self, exposure: Exposure, obs: Tensor) -> Belief:
         """One model's smoothed belief (..., k, ·) at the attacked steps, given observations (..., n)."""
@@ -78,7 +91,7 @@ class Opening(NamedTuple):
         return torch.where(self.original.isnan(), torch.nan, shaped)
 
 
-class OfflineAttack(nn.Module):
+class OfflineAttack(Component):
     """What the attacks on a recorded series share: a model or a `ModelSet`, and a level of plausibility."""
 
     def __init__(self, model: StateSpaceModel | ModelSet, level: Plausibility, skip_empty: bool) -> None:
@@ -86,8 +99,15 @@ class OfflineAttack(nn.Module):
         self.candidates = model if isinstance(model, ModelSet) else ModelSet([model])
         self.level, self.skip_empty = level, skip_empty
 
+    @property
+    def models(self) -> list[StateSpaceModel]:
+        return [model for model in self.candidates.models if isinstance(model, StateSpaceModel)]
+
+    def extra_repr(self) -> str:
+        return "{}={:g}".format(*self.level.given)
+
     def open(self, obs: TensorLike, actions: TensorLike | None, t: int | Sequence[int] | None) -> Opening:
-        models = [model for model in self.candidates.models if isinstance(model, StateSpaceModel)]
+        models = self.models
         data = [read_series(model, obs, actions) for model in models]
         steps = None if t is None else read_times(t, data[0])
         exposures = [expose_steps(model, series, steps) for model, series in zip(models, data, strict=True)]
@@ -96,7 +116,7 @@ class OfflineAttack(nn.Module):
         weights = self.candidates.weights.double()
         region, feasible = self._region(exposures, weights)
         region.angles = side_by_side_angles(models[0], len(steps or [0]))
-        return Opening(exposures[0].clean, original, region, feasible, weights, exposures, single)
+        return Opening(exposures[0].clean, original, region, feasible, weights, exposures, single, data[0], steps)
 
     def _region(self, exposures: list[Exposure], weights: Tensor) -> tuple[Ellipsoid, Tensor]:
         """An average of quadratic constraints is again an ellipsoid, smaller by how much the models disagree."""

@@ -29,8 +29,26 @@ class StateAttack(OfflineAttack):
     """Finds the plausible observation that moves the smoothed mean farthest: the global optimum.
 
     Plausibility is judged given all other observations, by exactly one of `coverage`, `min_density` and `radius_sq`.
-    An empty region raises ValueError, unless `skip_empty` asks to keep the clean observation there.
-    For a `NonlinearSSM`, the optimum and the shift are those of its linearisation along the clean filter's path.
+    For a `NonlinearSSM`, the optimum and the shift are those of its linearisation along the clean filter's path;
+    `TargetAttack` with g(s) = s goes through the true smoother.
+
+    Args:
+        model: a model, or a `ModelSet`.
+        coverage: the probability that the region holds an honest observation.
+        min_density: the least predictive density.
+        radius_sq: the greatest squared Mahalanobis distance.
+        skip_empty: keep the clean observation where the region is empty, which otherwise raises ValueError.
+
+    Shape:
+        `attack(obs, actions, t=t)` takes (..., T, do) and (..., T, da). It gives `observation` (..., do), `shift`
+        (..., ds), `distance` (...), `multiplier` (...) and `region`. A list of k steps adds that axis to the first two.
+        Without `t`, all have an axis of T after the batch.
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> found = adv.StateAttack(model, radius_sq=2)([[1.0]], t=0)
+        >>> round(found.observation.item(), 2), round(found.shift.item(), 2)
+        (-2.0, -1.5)
     """
 
     def __init__(

@@ -28,7 +28,22 @@ class Detection(NamedTuple):
 
 
 class Detector:
-    """Give it a `threshold`, or let `calibrated` find one."""
+    """What `WindowedChiSquare`, `CUSUM` and `MEWMA` share: a test that pools the whitened innovations of many steps.
+
+    It keeps nothing itself. Its memory goes in and out with each call, starts at zero, and returns to zero at an alarm.
+
+    Args:
+        threshold: the score above which it raises the alarm. With None, let `calibrated` find one.
+
+    Shape:
+        `detector(whitened)` takes (..., T, do), NaN where missing. It gives `alarm` (..., T), `score` (..., T) and the
+        last `memory` (..., size). `detector.step(whitened, memory)` does the same without the axis of T.
+
+    Example:
+        >>> detector = adv.CUSUM().calibrated(torch.randn(20, 50, 2), mean_time=100)
+        >>> isinstance(detector, adv.Detector), detector(torch.full((5, 2), 3.0)).alarm.any().item()
+        (True, True)
+    """
 
     def __init__(self, threshold: float | None) -> None:
         self.threshold = None if threshold is None else check_number("threshold", threshold, -math.inf)
@@ -139,7 +154,19 @@ def _excess(whitened: Tensor, observed: Tensor) -> Tensor:
 
 
 class WindowedChiSquare(Detector):
-    """Scores the sum of ‖u‖² over the last `window` steps, less its honest mean."""
+    """Scores the sum of ‖u‖² over the last `window` steps, less its honest mean.
+
+    Args:
+        window: in steps.
+        threshold: as for any `Detector`.
+
+    Shape:
+        As for any `Detector`.
+
+    Example:
+        >>> adv.WindowedChiSquare(2, threshold=10)([[2.0], [2.0], [3.0]]).score.tolist()
+        [3.0, 6.0, 11.0]
+    """
 
     def __init__(self, window: int = 20, *, threshold: float | None = None) -> None:
         super().__init__(threshold)
@@ -154,7 +181,19 @@ class WindowedChiSquare(Detector):
 
 
 class CUSUM(Detector):
-    """Adds up how far ‖u‖² exceeds its honest mean by more than `slack` standard deviations, from a floor of 0."""
+    """Adds up how far ‖u‖² exceeds its honest mean by more than `slack` standard deviations, from a floor of 0.
+
+    Args:
+        slack: in standard deviations of an honest ‖u‖².
+        threshold: as for any `Detector`.
+
+    Shape:
+        As for any `Detector`.
+
+    Example:
+        >>> adv.CUSUM(0.5, threshold=5)([[2.0]] * 4).alarm.tolist()
+        [False, False, True, False]
+    """
 
     def __init__(self, slack: float = 0.5, *, threshold: float | None = None) -> None:
         super().__init__(threshold)
@@ -173,6 +212,17 @@ class MEWMA(Detector):
     """Keeps the average e ← (1 − λ) e + λ u, with λ = `rate`, and scores ‖e‖² (2 − λ) / λ.
 
     It keeps the innovations' signs, so it notices a steady push too small for any test on ‖u‖².
+
+    Args:
+        rate: λ, above 0 and at most 1.
+        threshold: as for any `Detector`.
+
+    Shape:
+        As for any `Detector`.
+
+    Example:
+        >>> adv.MEWMA(0.1, threshold=10)([[1.0]] * 20).alarm.any().item()
+        True
     """
 
     def __init__(self, rate: float = 0.1, *, threshold: float | None = None) -> None:

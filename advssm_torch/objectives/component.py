@@ -95,7 +95,7 @@ class Component(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        if "version" not in metadata and not any(key.startswith(prefix) for key in state_dict):
+        if prefix and "version" not in metadata and not any(key.startswith(prefix) for key in state_dict):
             # It was saved by a version in which this was no module, so what this holds stays as it is.
             state_dict.update(self.state_dict(prefix=prefix, keep_vars=True))
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
