@@ -1,4 +1,6 @@
-"""Attacks on a function of the state, and the solvers behind them."""
+"""Attacks on a function of the state."""
+
+import pickle
 
 import numpy as np
 import pytest
@@ -6,7 +8,7 @@ import torch
 from reference import Dense, assert_close, build, problem
 from scipy.stats import chi2
 
-from advssm_torch import PGD, Ellipsoid, ModelSet, RewardPoisoning, RTSSmoother, Search, StateAttack, TargetAttack
+from advssm_torch import PGD, ModelSet, RewardPoisoning, RTSSmoother, StateAttack, TargetAttack
 
 MATRICES, OBS, ACTIONS = problem(0)
 MODEL = build(MATRICES)
@@ -19,24 +21,10 @@ def linear_optimum(weights):
     return center + np.sqrt(chi2.ppf(0.9, 2)) * cov @ slope / np.sqrt(slope @ cov @ slope)
 
 
-@pytest.mark.parametrize(
-    "solver",
-    [PGD(), PGD(finite_difference=0.05), PGD.as_printed(200), Search()],
-    ids=["default", "finite differences", "as printed", "search"],
-)
 @pytest.mark.parametrize("discrepancy", ["squared", "absolute"])
-def test_every_solver_finds_the_closed_form_optimum_of_a_linear_g(solver, discrepancy):
-    attack = TargetAttack(MODEL, lambda s: s @ WEIGHTS, target=50, coverage=0.9, solver=solver, discrepancy=discrepancy)
+def test_it_finds_the_closed_form_optimum_of_a_linear_g(discrepancy):
+    attack = TargetAttack(MODEL, lambda s: s @ WEIGHTS, target=50, coverage=0.9, discrepancy=discrepancy)
     assert_close(attack(OBS, ACTIONS, t=3).observation, linear_optimum(WEIGHTS.numpy()), 1e-6)
-
-
-def test_one_printed_step_is_the_papers_formula():
-    center, cov, influence = Dense(MATRICES, OBS, ACTIONS).left_out([3])
-    region, mean = Ellipsoid(center, cov, coverage=0.9), Dense(MATRICES, OBS, ACTIONS).posterior()[0][3]
-    start = region.project(torch.tensor(OBS[3])).numpy()
-    gradient = 2 * (WEIGHTS.numpy() @ (mean + influence @ (start - OBS[3])) - 5) * influence.T @ WEIGHTS.numpy()
-    attack = TargetAttack(MODEL, lambda s: s @ WEIGHTS, target=5, coverage=0.9, solver=PGD.as_printed(1, 0.7))
-    assert_close(attack(OBS, ACTIONS, t=3).observation, region.project(torch.tensor(start - 0.7 * gradient)))
 
 
 @pytest.mark.parametrize("t", [3, [2, 3], None])
@@ -102,3 +90,7 @@ def test_attacks_leave_the_global_generator_alone_and_follow_their_own():
 def test_a_solver_that_cannot_start_says_so():
     with pytest.warns(UserWarning, match="gradient is zero at every start"), torch.inference_mode():
         TargetAttack(MODEL, torch.zeros_like, coverage=0.9, solver=PGD(2, 1, finite_difference=0.1))(OBS, ACTIONS, t=3)
+
+
+def test_the_path_in_stored_pickles_still_leads_to_it():
+    assert pickle.loads(b"cadvssm_torch.attacks.target\nTargetAttack\n.") is TargetAttack

@@ -41,7 +41,8 @@ class Spoofer:
         offsets = np.arange(counts.max())
         rows = self.windows.starts[:, None] + np.minimum(offsets, counts[:, None] - 1)
         (model, actions), obs = self.recording.windows(rows, offsets < counts[:, None], self._start)
-        attack = SustainedAttack(model, **{name: size * _INSIDE for name, size in gate.items()})
+        sizes: dict[str, Any] = {name: size * _INSIDE for name, size in gate.items()}
+        attack = SustainedAttack(model, **sizes)
         return attack(obs, actions, t=0, steps=len(offsets), readout=self.readout), model, obs, actions
 
     def reach(self, gate: dict[str, float]) -> pd.DataFrame:
