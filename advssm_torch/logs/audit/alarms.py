@@ -32,11 +32,19 @@ def calibrate(honest: Tensor, mean_time: int | None) -> dict[str, Detector]:
 
 def flagged_episodes(detectors: dict[str, Detector], whitened: Tensor, clock: Clock, honest: slice) -> pd.DataFrame:
     """One row for each run of one detector's alarms. `peak` is its highest score, and rows count from 0."""
-    parts, readings = [], (~whitened.isnan()).any(-1).cumsum(0).cpu().numpy()
-    for name, detector in detectors.items():
-        found = detector(whitened)
-        rows = np.flatnonzero(found.alarm.cpu().numpy())
-        alarms = pd.DataFrame({"row": rows, "score": found.score.cpu().numpy()[rows]})
+    found = {name: detector(whitened) for name, detector in detectors.items()}
+    verdicts = {name: (each.alarm.cpu().numpy(), each.score.cpu().numpy()) for name, each in found.items()}
+    return episodes(verdicts, (~whitened.isnan()).any(-1).cumsum(0).cpu().numpy(), clock, honest)
+
+
+def episodes(
+    verdicts: dict[str, tuple[np.ndarray, np.ndarray]], readings: np.ndarray, clock: Clock, honest: slice
+) -> pd.DataFrame:
+    """From each one's alarm and score at every row, and the count of `readings` up to it."""
+    parts = []
+    for name, (alarm, score) in verdicts.items():
+        rows = np.flatnonzero(alarm)
+        alarms = pd.DataFrame({"row": rows, "score": score[rows]})
         runs = alarms.groupby((pd.Series(readings[rows]).diff() > _SAME_EPISODE).cumsum()).agg(
             first_row=("row", "min"), last_row=("row", "max"), alarms=("row", "size"), peak=("score", "max")
         )

@@ -14,7 +14,7 @@ from advssm_torch._support.statistics import mean_interval, share_interval
 
 FEWEST_READINGS = 20
 _LAGS, _CHANCE = 10, 1e-3
-_MOST_SPREAD, _MOST_CORRELATION, _MOST_BIAS, _MOST_TAIL = 1.25, 0.15, 0.25, 0.005
+MOST_SPREAD, _MOST_CORRELATION, _MOST_BIAS, _MOST_TAIL = 1.25, 0.15, 0.25, 0.005
 _TAIL = 0.001  # the honest share of the far tail
 _COMPLAINTS = {
     "too wide": "The errors of {} are larger than the model says, so honest readings will look implausible.",
@@ -43,8 +43,8 @@ def _check(u: np.ndarray, coverage: float, chance: float) -> dict[str, Any]:
     honest = 2 * stats.norm.sf(1)
     unlikely = stats.binomtest(beyond_one, count, honest).pvalue < chance
     faults = {
-        "too wide": unlikely and beyond_one / count > 2 * stats.norm.sf(1 / _MOST_SPREAD),
-        "too narrow": unlikely and beyond_one / count < 2 * stats.norm.sf(_MOST_SPREAD),
+        "too wide": unlikely and beyond_one / count > 2 * stats.norm.sf(1 / MOST_SPREAD),
+        "too narrow": unlikely and beyond_one / count < 2 * stats.norm.sf(MOST_SPREAD),
         "biased": abs(u.mean()) > max(_MOST_BIAS, stats.norm.isf(chance / 2) * u.std() / math.sqrt(count)),
         "correlated": whiteness_p < chance and np.linalg.norm(correlations) > _MOST_CORRELATION,
         "heavy tails": far / count > _MOST_TAIL and stats.binom.sf(far - 1, count, _TAIL) < chance,

@@ -11,9 +11,13 @@ from advssm_torch.attacks.sustained import SustainedAttack
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.layers import KalmanFilter
 from advssm_torch.logs.audit.filtering import FilterPass
+from advssm_torch.logs.audit.limits import radius_sq
 from advssm_torch.logs.audit.recording import Recording
+from advssm_torch.logs.audit.response import respond
+from advssm_torch.logs.audit.unnoticed import optimise
 from advssm_torch.logs.audit.windows import Windows, in_shown_unit
 from advssm_torch.ssm.belief import Belief
+from advssm_torch.ssm.linear import LinearGaussianSSM
 
 _INSIDE = 1 - 1e-5  # keeps a spoofed reading within the gate after it is converted to the file's units
 _STRENGTHS = 51  # from feeding the filter its own prediction up to the full push
@@ -22,12 +26,17 @@ _STRENGTHS = 51  # from feeding the filter its own prediction up to the full pus
 class Spoof(NamedTuple):
     """The worst spoof of each window, through one gate. Shifts are of the readout, from the honest estimate."""
 
+    gate: dict[str, float]  # an argument of `SustainedAttack`
     counts: np.ndarray  # (windows): the rows of each; later ones are padding
     readings: Tensor  # (windows, n, do), in the model's units
     whitened: Tensor  # (windows, n, do)
     honest: Tensor  # (windows, n, m): the readout of the filter on the recorded readings
     shift: Tensor  # (windows, n, m)
     coasting: Tensor  # (windows, m): the last shift if every reading equals its prediction
+
+    def last(self) -> "Spoof":
+        """Of several for each window."""
+        return self._replace(readings=self.readings[-1], whitened=self.whitened[-1], shift=self.shift[-1])
 
 
 class Spoofer:
@@ -36,21 +45,26 @@ class Spoofer:
     def __init__(self, recording: Recording, filtered: FilterPass, windows: Windows, readout: Tensor) -> None:
         self.recording, self.filtered, self.windows, self.readout = recording, filtered, windows, readout
         self._start = Belief(*(part[windows.starts - 1] for part in filtered.beliefs))
+        self._remembered: dict[Detector, Tensor] = {}
 
-    def _attack(self, gate: dict[str, float], counts: np.ndarray) -> tuple[Any, ...]:
+    def _stretch(self, counts: np.ndarray) -> tuple[LinearGaussianSSM, Tensor, Tensor | None]:
+        """The model, the recorded readings and the actions of each window, padded to the longest."""
         offsets = np.arange(counts.max())
         rows = self.windows.starts[:, None] + np.minimum(offsets, counts[:, None] - 1)
         (model, actions), obs = self.recording.windows(rows, offsets < counts[:, None], self._start)
+        return model, obs, actions
+
+    def _attack(self, gate: dict[str, float], counts: np.ndarray) -> Any:
+        model, obs, actions = self._stretch(counts)
         sizes: dict[str, Any] = {name: size * _INSIDE for name, size in gate.items()}
-        attack = SustainedAttack(model, **sizes)
-        return attack(obs, actions, t=0, steps=len(offsets), readout=self.readout), model, obs, actions
+        return SustainedAttack(model, **sizes)(obs, actions, t=0, steps=obs.shape[-2], readout=self.readout)
 
     def reach(self, gate: dict[str, float]) -> pd.DataFrame:
         """For each duration, the last estimate's distance from the honest one: over the windows, and in the last."""
         rows = []
         for duration in self.windows.durations():
             counts = self.windows.counts(duration)
-            distance = self._attack(gate, counts)[0].distance.cpu().numpy()
+            distance = self._attack(gate, counts).distance.cpu().numpy()
             shown = in_shown_unit(duration or self.windows.typical, self.recording.spacing)
             row = {
                 "duration": shown,
@@ -63,43 +77,87 @@ class Spoofer:
     @torch.no_grad()
     def worst(self, gate: dict[str, float]) -> Spoof:
         counts = self.windows.counts()
-        result, model, obs, actions = self._attack(gate, counts)
+        result, (model, obs, actions) = self._attack(gate, counts), self._stretch(counts)
         honest, blind = (KalmanFilter(model)(each, actions).mean @ self.readout.mT for each in (obs, obs * torch.nan))
         whitened = KalmanFilter(model).innovations(result.observation, actions).whitened
         shift = result.shift @ self.readout.mT
-        return Spoof(counts, result.observation, whitened, honest, shift, (blind - honest)[:, -1])
+        return Spoof(gate, counts, result.observation, whitened, honest, shift, (blind - honest)[:, -1])
 
-    def race(self, spoof: Spoof, detectors: dict[str, Detector]) -> pd.DataFrame:
-        """Each detector, and any of them, against the spoof at full strength and against weaker copies of it.
+    @torch.no_grad()
+    def unnoticed(self, spoof: Spoof, detectors: dict[str, Detector]) -> Spoof:
+        """The worst spoofs (detectors + 1, windows, ·) that each detector misses, and last those that all of them miss.
+
+        The candidates are the optimiser's and the strongest quiet copy of `spoof`. Each is replayed through the filter,
+        the gate and the detectors themselves, and the farthest that passes is kept. If none does, the shift is 0.
+        """
+        model, obs, actions = self._stretch(spoof.counts)
+        response, watchers = respond(model, obs, actions), [(each, self._memories(each)) for each in detectors.values()]
+        watching = torch.cat([torch.eye(len(detectors)), torch.ones(1, len(detectors))]).bool().to(obs.device)
+        optimised = optimise(response, self.readout, spoof.gate, spoof.whitened, watchers, watching)
+        scaled = self._weakened(spoof, detectors)[1][..., None, None] * spoof.whitened.nan_to_num(0)
+        readings = response.readings(torch.cat([optimised.nan_to_num(0, 0, 0), scaled]))
+
+        layer = KalmanFilter(model)
+        replayed = layer.innovations(readings, actions)
+        shift = layer(readings, actions).mean @ self.readout.mT - spoof.honest
+        alarms = torch.stack([each(replayed.whitened, memory).alarm.any(-1) for each, memory in watchers])
+        passed = ~(alarms & watching[..., None, None]).any(1) & _passes(spoof.gate, replayed)
+        distance, best = shift[..., -1, :].norm(dim=-1).where(passed, -1).max(1)
+        chosen = best, torch.arange(best.shape[-1], device=best.device)
+        found = (distance >= 0)[..., None, None]
+        return spoof._replace(
+            readings=readings[chosen].where(found, obs), whitened=replayed.whitened[chosen], shift=shift[chosen] * found
+        )
+
+    def _weakened(self, spoof: Spoof, detectors: dict[str, Detector]) -> tuple[Tensor, Tensor, Tensor]:
+        """For each detector and for any: the best quiet copy's distance and strength, and the full one's alarms.
 
         Innovations and shift are both linear in the strength, so a weaker spoof needs no further filtering.
         """
-        strengths = torch.linspace(0, 1, _STRENGTHS).to(spoof.shift)[:, None, None]
-        weakened = strengths.unsqueeze(-1) * spoof.whitened
-        ends = torch.lerp(spoof.coasting, spoof.shift[:, -1], strengths).norm(dim=-1).cpu().numpy()
-        alarms = {name: each(weakened, self._memories(each)).alarm.cpu().numpy() for name, each in detectors.items()}
-        alarms["any"] = np.any(list(alarms.values()), axis=0)
+        strengths = torch.linspace(0, 1, _STRENGTHS).to(spoof.shift)
+        weakened = strengths[:, None, None, None] * spoof.whitened
+        ends = torch.lerp(spoof.coasting, spoof.shift[:, -1], strengths[:, None, None]).norm(dim=-1)
+        alarms = torch.stack([each(weakened, self._memories(each)).alarm for each in detectors.values()])
+        alarms = torch.cat([alarms, alarms.any(0, keepdim=True)])
+        distance, best = (ends * ~alarms.any(-1)).max(1)
+        return distance, strengths[best], alarms[:, -1]
+
+    def race(self, spoof: Spoof, unnoticed: Spoof, detectors: dict[str, Detector]) -> pd.DataFrame:
+        """Each detector, and any of them, against `spoof`, and how far it lets a weaker copy and `unnoticed` go."""
+        scaled, _, alarms = (part.cpu().numpy() for part in self._weakened(spoof, detectors))
+        farthest = unnoticed.shift[..., -1, :].norm(dim=-1).cpu().numpy()
         starts, elapsed = self.windows.starts, self.windows.elapsed
         before = np.pad(spoof.shift.norm(dim=-1).cpu().numpy(), ((0, 0), (1, 0)))
         rows = []
-        for name, alarm in alarms.items():
-            caught = alarm[-1].any(-1)
-            passed = np.where(caught, alarm[-1].argmax(-1), spoof.counts)
+        for name, alarm, weaker, best in zip([*detectors, "any"], alarms, scaled, farthest, strict=True):
+            caught = alarm.any(-1)
+            passed = np.where(caught, alarm.argmax(-1), spoof.counts)
             waited = elapsed[starts + np.minimum(passed, spoof.counts - 1)] - elapsed[starts] + self.windows.typical
             wait = in_shown_unit(np.median(np.where(caught, waited, np.inf)), self.recording.spacing)
             wait = wait if np.isfinite(wait) else np.nan  # most were never caught
             row = {"detector": name, "spoofs": len(starts), "caught": int(caught.sum()), "caught_after": wait}
-            row |= _spread("reach_before", before[np.arange(len(starts)), passed])
-            rows.append(row | _spread("reach_unnoticed", (ends * ~alarm.any(-1)).max(0)))
+            row |= _spread("reach_before", before[np.arange(len(starts)), passed]) | _spread("reach_unnoticed", best)
+            rows.append(row | {"reach_unnoticed_written": best[-1], "reach_scaled": float(np.median(weaker))})
         return pd.DataFrame(rows)
 
     def _memories(self, detector: Detector) -> Tensor:
         """(windows, size): what the detector remembers of the recorded readings as each spoof begins."""
-        memory, done, found = None, 0, {}
-        for start in sorted(self.windows.starts):
-            found[start] = memory = detector(self.filtered.whitened[done:start], memory).memory
-            done = start
-        return torch.stack([found[start] for start in self.windows.starts])
+        if detector not in self._remembered:
+            memory, done, found = None, 0, {}
+            for start in sorted(self.windows.starts):
+                found[start] = memory = detector(self.filtered.whitened[done:start], memory).memory
+                done = start
+            self._remembered[detector] = torch.stack([found[start] for start in self.windows.starts])
+        return self._remembered[detector]
+
+
+def _passes(gate: dict[str, float], replayed: Any) -> Tensor:
+    """Whether every reading of each run is inside the gate, from the filter's own innovations."""
+    if "box" in gate:
+        outside = (replayed.value.square() > gate["box"] ** 2 * replayed.cov.diagonal(0, -2, -1)).any(-1)
+    else:
+        outside = replayed.whitened.square().nansum(-1) > radius_sq(gate, ~replayed.whitened.isnan())
+    return ~outside.any(-1)
 
 
 def _spread(name: str, values: np.ndarray) -> dict[str, float]:

@@ -162,6 +162,8 @@ def _in_order(rows: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
     rows = rows[timed].drop_duplicates(
         rows.filter([clock, "latitude", "longitude"]).columns if "latitude" in rows else None
     )
+    if repeats := timed.sum() - len(rows):
+        faults.append(f"{repeats:,} of {timed.sum():,} messages only repeat another, and are left out")
     time = rows[clock].to_numpy()
     if clock == "utc":  # an old receiver's date jumps by 1,024 weeks when its count of them rolls over
         steps = np.diff(time, prepend=time[0])

@@ -6,9 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import torch
 
 from advssm_torch._support.files import Tables
 from advssm_torch.logs.audit.readings import Readings
+from advssm_torch.logs.audit.recording import Recording
+from advssm_torch.logs.read.gnss import printable
 
 _WIDTH, _GAP, _SHORTEST_NAME = 80, 2, 9
 
@@ -38,6 +41,15 @@ def distinct(first: float, second: float) -> tuple[str, str]:
 def amount(value: float) -> str:
     """Three digits, or a whole number."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def spoofed_quantity(about: About) -> tuple[str, str]:
+    """What a spoof moves, and its unit."""
+    return ("the estimated position", " m") if "track" in about else (f"the estimate of {about['spoofed']}", "")
 
 
 def _fitted(table: pd.DataFrame) -> pd.DataFrame:
@@ -97,7 +109,7 @@ def show_alarms(run: Screen, alarms: pd.DataFrame, top: int) -> None:
         run.show(f"episodes flagged outside the honest stretch{part}", shown[["detector", "start", "end", "alarms"]])
 
 
-def _with_range(table: pd.DataFrame, name: str) -> list[str]:
+def with_range(table: pd.DataFrame, name: str) -> list[str]:
     ends = zip(table[name], table[f"{name}_least"], table[f"{name}_most"], strict=True)
     return [f"{amount(middle)} [{amount(least)}, {amount(most)}]" for middle, least, most in ends]
 
@@ -106,8 +118,8 @@ def show_spoofs(run: Screen, tables: Tables, about: About, count: int) -> None:
     reach, labels, unit = tables["reach"], gate_labels(about), about["duration_unit"]
     first = reach[reach.gate == "ellipsoid"]
     shown = {f"duration ({unit})": list(map(amount, first.duration)), "readings": list(first.readings)}
-    shown |= {labels[gate]: _with_range(rows, "reach") for gate, rows in reach.groupby("gate", sort=False)}
-    where = " in metres" if about["track"] else ""
+    shown |= {labels[gate]: with_range(rows, "reach") for gate, rows in reach.groupby("gate", sort=False)}
+    where = " in metres" if "track" in about else ""
     run.show(f"reach of a sustained spoof{where}: median [least, most] of {count} starts", pd.DataFrame(shown))
     if "detection" in tables:
         race = tables["detection"]
@@ -119,12 +131,11 @@ def show_spoofs(run: Screen, tables: Tables, about: About, count: int) -> None:
             "reach by then": race.reach_before.map(amount),
             "unnoticed": race.reach_unnoticed.map(amount),
         }
-        run.show("detectors against that spoof, and a gentler one's unnoticed reach (medians)", pd.DataFrame(shown), 2)
+        run.show("detectors against that spoof, and the worst one that they miss (medians)", pd.DataFrame(shown), 2)
 
 
-def tell_spoofs(tables: Tables, about: About, duration: str) -> list[str]:
-    unit, labels = " m" if about["track"] else "", gate_labels(about)
-    what = "the estimated position" if about["track"] else f"the estimate of {about['spoofed']}"
+def tell_spoofs(tables: Tables, about: About) -> list[str]:
+    (what, unit), labels, duration = spoofed_quantity(about), gate_labels(about), about["duration"]
     sentences = [
         f"Readings that pass the {labels[gate]} can move {what} by {amount(rows.reach.iloc[0])}{unit} in one step, "
         f"and by {amount(rows.reach.iloc[-1])}{unit} in {duration}."
@@ -138,14 +149,32 @@ def tell_spoofs(tables: Tables, about: About, duration: str) -> list[str]:
                 f"when it has gone {amount(race.reach_before)}{unit}" if race.reach_before else "at its first reading"
             )
             caught += f", typically {gone}"
-        gentler = f" A gentler one still goes {amount(race.reach_unnoticed)}{unit} in {duration} with no alarm."
-        sentences.append(f"{caught}.{gentler * (2 * int(race.caught) > int(race.spoofs))}")
+        shaped = f"One that is shaped to them still goes {amount(race.reach_unnoticed)}{unit} in {duration}"
+        sentences.append(f"{caught}. {shaped} with no alarm.")
     path = tables["spoof"]
     return [
         *sentences,
         f"To replay through your own filter, spoofed_ellipsoid.csv and spoofed_box.csv hold the log with a spoof from "
         f"{path.time.iloc[0]} to {path.time.iloc[-1]}.",
     ]
+
+
+def tell_reading(recording: Recording) -> list[str]:
+    """What was audited, and then with what noise."""
+    data, origin, stated = recording.log, recording.log.origin, recording.described.accuracy
+    rows = f"{len(data.obs):,} {'fixes' if origin and origin.positions else 'rows'}"
+    source = f"{origin.format}: {rows} of {printable(origin.stream)}" if origin else f"A table of {rows}"
+    unit = " s" * bool(origin and origin.timed and data.clock.date_format is None)
+    sentences = [f"{source}, from {data.clock.text.cell(0)} to {data.clock.text.cell(-1)}{unit}."]
+    if stated and data.accuracy is not None:
+        noise = recording.described.build().matrix("obs_cov", torch.float64)[0, 0].sqrt().item()
+        usual = float(np.median(data.accuracy))
+        return [
+            *sentences,
+            f"Each fix is weighed by its stated {' and '.join(data.accuracy)} (median {usual:.3g}), which the model "
+            f"takes as a standard deviation of {noise * usual:.3g} m.",
+        ]
+    return [*sentences, "All readings are taken as equally accurate."]
 
 
 def tell_strangest(steps: pd.DataFrame) -> str:
@@ -163,9 +192,9 @@ def tell_alarms(alarms: pd.DataFrame, honest_readings: int, ran: bool) -> str:
         )
     inside = int(alarms.in_honest_stretch.sum())
     return (
-        f"On the log as recorded, the three detectors flag {len(alarms) - inside} episodes outside the honest stretch, "
-        f"and {inside} in its {honest_readings:,} readings, which set their thresholds."
-    ).replace(" 1 episodes", " 1 episode")
+        f"On the log as recorded, the three detectors flag {counted(len(alarms) - inside, 'episode')} outside the "
+        f"honest stretch, and {inside} in its {honest_readings:,} readings, which set their thresholds."
+    )
 
 
 def tell_fit(fit: pd.DataFrame, complaints: list[str]) -> list[str]:

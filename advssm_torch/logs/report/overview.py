@@ -1,6 +1,7 @@
 """The figure of an audit."""
 
 import textwrap
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from advssm_torch.logs.report.findings import About
 _MOST_POINTS, _MOST_COLUMNS, _MARKED, _MOST_EPISODES = 2000, 4, 3, 200
 
 
-def _thinned(table: pd.DataFrame) -> pd.DataFrame:
+def thinned(table: pd.DataFrame) -> pd.DataFrame:
     """Of a long series, the least plausible and the most vulnerable step of each stretch."""
     if len(table) <= 2 * _MOST_POINTS:
         return table
@@ -30,9 +31,14 @@ def _peaks(values: pd.Series, rows: int) -> list[int]:
     return found
 
 
-def _axis(times: pd.Series, about: About) -> tuple[pd.Series, str]:
+def time_axis(times: pd.Series, about: About) -> tuple[pd.Series, str]:
     """Where the rows go, and the axis' label."""
-    label = str(about.get("time", "time"))
+    label = str(about.get("time") or "time")
+    if "format" in about and about.get("duration_unit") == "s":
+        label = "time (UTC)" if "date_format" in about else "time (s)"
+    if "date_format" not in about:
+        with suppress(ValueError):
+            times = pd.to_numeric(times)
     if "date_format" in about or not pd.api.types.is_numeric_dtype(times):
         times = pd.to_datetime(times.astype(str), format=about.get("date_format", "ISO8601"), utc=True, errors="coerce")
     elif abs(times.iloc[0]) > 1e4 * (times.max() - times.min()):
@@ -42,8 +48,8 @@ def _axis(times: pd.Series, about: About) -> tuple[pd.Series, str]:
 
 
 def draw_audit(summary: pd.DataFrame, about: About, alarms: pd.DataFrame | None) -> Figure:
-    table = _thinned(summary)
-    time, time_label = _axis(table.time, about)
+    table = thinned(summary)
+    time, time_label = time_axis(table.time, about)
     names = [name.removeprefix("observed_") for name in table if name.startswith("observed_")]
     figure, axes = panels(min(len(names), _MOST_COLUMNS) + 2, 1, width=8, height=1.9, sharex=True)
     for each, name in zip(axes[:-2], names, strict=False):

@@ -228,9 +228,11 @@ def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
         Spoofer(recording, filtered, windows, recording.emission),
         {"m": MEWMA(0.05, threshold=14), "c": CUSUM(threshold=60)},
     )
-    race = spoofer.race(spoofer.worst({"radius_sq": 6}), detectors).set_index("detector")
+    strong = spoofer.worst({"radius_sq": 6})
+    unnoticed = spoofer.unnoticed(strong, detectors)
+    race = spoofer.race(strong, unnoticed, detectors).set_index("detector")
     assert list(race.caught) == [1, 1, 1]
-    assert list(spoofer.race(spoofer.worst({"radius_sq": 0.1}), detectors).caught) == [0, 0, 0]
+    assert list(spoofer.race(spoofer.worst({"radius_sq": 0.1}), unnoticed, detectors).caught) == [0, 0, 0]
     full = spoofer.worst({"radius_sq": 6}).readings[0]
     idle, rows = spoofer.worst({"radius_sq": 1e-18}).readings[0], slice(100, 100 + len(full))
     obs = recording.obs.repeat(51, 1, 1)
@@ -243,7 +245,8 @@ def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
         assert first > 1
         assert race.reach_before[name] == pytest.approx(shifts[-1, first - 1].item())
         assert race.caught_after[name] == pytest.approx(time[100 + first] - time[100] + recording.spacing.typical)
-        assert race.reach_unnoticed[name] == pytest.approx(shifts[~alarm.any(-1), -1].max().item())
+        assert race.reach_scaled[name] == pytest.approx(shifts[~alarm.any(-1), -1].max().item())
+        assert race.reach_unnoticed[name] > race.reach_scaled[name]
 
 
 def test_spoofs_stay_within_one_series_and_start_at_readings():
