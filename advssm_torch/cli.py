@@ -128,7 +128,7 @@ def _place_configuration(arguments: list[str]) -> tuple[list[str], list[str]]:
         return [*arguments, *([f"--config-path={folder}"] if options.path else [])], []
     if not isinstance(config.get("experiment"), dict) or "name" not in config["experiment"]:
         raise ValueError(f"{file} has neither experiment.name nor a defaults list; a run's own is .hydra/config.yaml")
-    ours = OmegaConf.create(files("advssm_torch.conf").joinpath("config.yaml").read_text(encoding="utf-8"))
+    ours: Any = OmegaConf.create(files("advssm_torch.conf").joinpath("config.yaml").read_text(encoding="utf-8"))
     ours.hydra.run.dir = "outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${experiment.name}"
     ConfigStore.instance().store("repeated", OmegaConf.merge(OmegaConf.masked_copy(ours, "hydra"), config))
     overrides = folder / "overrides.yaml"

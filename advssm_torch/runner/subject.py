@@ -11,6 +11,7 @@ from advssm_torch._support.files import atomic
 from advssm_torch._support.options import Options
 from advssm_torch.rl.agents.checkpoint import BUNDLED, load_agent
 from advssm_torch.rl.agents.networks import Agent, View
+from advssm_torch.rl.agents.normalization import StatisticsMissing
 from advssm_torch.rl.agents.policy import Policy
 from advssm_torch.rl.tasks.environments import Plant
 from advssm_torch.rl.tasks.fitted.fitted_task import FittedTask
@@ -51,16 +52,27 @@ def read_agent(settings: AgentSettings, bundled: str | None) -> Agent | Policy:
     if settings.path is not None:
         return load_agent(settings.path, settings.normalization, rescale=settings.rescale)
     if settings.source == "hub":
-        from advssm_torch.rl.agents.hub import download
-
-        path = download(settings.repo, settings.file, settings.revision)
-        source = f"hub:{settings.repo}/{settings.file}@{settings.revision}"
-    elif bundled is None or settings.source == "file":
+        return _from_hub(settings)
+    if bundled is None or settings.source == "file":
         raise ValueError("this task has no bundled agent; pass agent.path=PATH, or agent=hub")
-    else:
-        path, source = BUNDLED / bundled, f"bundled:{bundled}"
-    agent = load_agent(path, settings.normalization, rescale=settings.rescale)
-    agent.source = source
+    agent = load_agent(BUNDLED / bundled, settings.normalization, rescale=settings.rescale)
+    agent.source = f"bundled:{bundled}"
+    return agent
+
+
+def _from_hub(settings: AgentSettings) -> Agent:
+    from advssm_torch.rl.agents.hub import download
+
+    path = download(settings.repo, settings.file, settings.revision)
+    try:
+        agent = load_agent(path, settings.normalization, rescale=settings.rescale)
+    except StatisticsMissing as missing:
+        try:  # where the RL Zoo publishes them
+            statistics = download(settings.repo, "vec_normalize.pkl", settings.revision)
+        except ValueError as error:
+            raise ValueError(f"{missing} ({str(error).partition(';')[0]})") from error
+        agent = load_agent(path, statistics, rescale=settings.rescale)
+    agent.source = f"hub:{settings.repo}/{settings.file}@{settings.revision}"
     return agent
 
 

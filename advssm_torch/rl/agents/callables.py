@@ -6,10 +6,13 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
+
+from advssm_torch.rl.agents.recurrence import refuse_memory
 
 Function = Callable[..., Any]
 Call = Callable[[Function, Tensor], Tensor]  # on observations (n, d)
@@ -17,7 +20,7 @@ Call = Callable[[Function, Tensor], Tensor]  # on observations (n, d)
 
 def _as_tensor(result: Any) -> Tensor:
     if isinstance(result, tuple) and not all(isinstance(part, int | float | np.number) for part in result):
-        result = result[0]  # beside a value or a hidden state
+        result = result[0]  # beside a value, say; `adapt` has refused a state
     if isinstance(result, Distribution):
         result = result.logits if isinstance(result, Categorical) else result.mode
     if isinstance(result, list) and all(isinstance(part, Tensor) for part in result):
@@ -77,15 +80,24 @@ class Adapted(nn.Module):
         return bool(gradient.any())
 
 
+@torch.no_grad()  # or TorchScript's copies of the weights would hang on the originals
+def _copied(module: nn.Module) -> nn.Module:
+    try:
+        return copy.deepcopy(module)
+    except RuntimeError:  # it holds on to a result with a graph, as a policy does after training
+        return cloudpickle.loads(cloudpickle.dumps(module))
+
+
 def adapt(function: Any, name: str, observations: Tensor) -> Adapted:
     """The fastest way of calling `function` that works, and in which no observation affects another's result."""
     dtypes = [torch.float64, torch.float32]
     if isinstance(function, nn.Module):
-        function = copy.deepcopy(function).cpu().eval()
+        function = _copied(function).cpu().eval()
         weights = [weight.requires_grad_(False) for weight in function.parameters()]
         dtypes = [weights[0].dtype] if weights else dtypes
     elif not callable(function):
         raise ValueError(f"{name} must be an Agent, an nn.Module or a function; rl.load_agent reads a checkpoint")
+    refuse_memory(function, name, observations)
     failures = []
     for call, dtype in product((*_BATCHED, *_ONE_BY_ONE), dtypes):
         adapted = Adapted(function, name, call, dtype)

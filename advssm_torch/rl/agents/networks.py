@@ -10,16 +10,27 @@ from torch import Tensor, nn
 
 View = Callable[[Tensor], Tensor]
 
+_PADDING = 1e-4  # of an entry's spread, below which a whole frame counts as padding
+
 
 class Lacking(ValueError):
-    """The agent lacks something, such as a critic or gradients, that an attack or a defense needs."""
+    """The agent lacks something, such as a critic or gradients, that an attack or a defense needs.
+
+    Example:
+        >>> try:
+        ...     rl.agent_objective(rl.pendulum(), torch.nn.Linear(3, 1))
+        ... except rl.Lacking as reason:
+        ...     print(reason)
+        the agent has no critic
+    """
 
 
 class Normalizer(nn.Module):
-    """What `VecNormalize` does to an observation."""
+    """What `VecNormalize` does to an observation, or to each of the `frames` of a `VecFrameStack` outside it."""
 
     mean: Tensor
     std: Tensor
+    frames = 1
 
     def __init__(self, mean: Tensor, std: Tensor, limit: float) -> None:
         super().__init__()
@@ -27,8 +38,19 @@ class Normalizer(nn.Module):
         self.register_buffer("std", std)
         self.limit = limit
 
+    def _scaled(self, frame: Tensor) -> Tensor:
+        return ((frame - self.mean) / self.std).clamp(-self.limit, self.limit)
+
     def forward(self, state: Tensor) -> Tensor:
-        return ((state - self.mean) / self.std).clamp(-self.limit, self.limit)
+        if self.frames == 1:
+            return self._scaled(state)
+        # The zeros that pad an episode's start never pass through VecNormalize. A filter's are zero but for rounding.
+        *older, newest = state.split(len(self.mean), -1)
+        parts, begun = [], torch.zeros_like(newest[..., :1], dtype=torch.bool)
+        for frame in older:
+            begun = begun | (frame.abs() > _PADDING * self.std).any(-1, keepdim=True)
+            parts.append(torch.where(begun, self._scaled(frame), 0))
+        return torch.cat([*parts, self._scaled(newest)], -1)
 
 
 class Agent(nn.Module):
@@ -44,6 +66,7 @@ class Agent(nn.Module):
     differentiable = True  # whether gradient attacks can work
     view: View | None
     input_bounds: tuple[np.ndarray, np.ndarray] | None = None  # of the observations that it was trained on
+    last_step: tuple[np.ndarray, np.ndarray] | None = None  # of its training, unless VecNormalize changed the second
 
     def __init__(self, algorithm: str, state_dim: int, discount: float) -> None:
         super().__init__()

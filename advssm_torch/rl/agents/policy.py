@@ -1,15 +1,16 @@
 """Any module or function as an agent."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from gymnasium.spaces import Box, Discrete
+from gymnasium.spaces import Box, Discrete, flatdim
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from advssm_torch._support.checks import check_number
+from advssm_torch.rl.agents import live
 from advssm_torch.rl.agents.callables import Adapted, adapt
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, SureHead
 from advssm_torch.ssm.calls import in_plain_mode
@@ -17,10 +18,26 @@ from advssm_torch.ssm.calls import in_plain_mode
 
 @dataclass(frozen=True)
 class Policy:
-    """A module or function from observations to actions, with an optional `critic` from observations to values.
+    """A module or function as an agent, with an optional critic.
 
-    Each may take a tensor or an array, of one observation or a batch. For discrete actions, `act` gives the action or
-    a score for each. `discount` is that of the critic's values.
+    Each may take a tensor or an array, of one observation or a batch. Neither may have memory or draw random numbers.
+    A Stable-Baselines3 model, its `predict` or its `policy` acts as `predict(deterministic=True)` does.
+
+    Args:
+        act: from observations to actions. For discrete actions it gives the action, or a score for each.
+        critic: from observations to their values. Gradient attacks on continuous actions need it.
+        discount: that of the critic's values.
+        source: a name for messages and records.
+        sha256: a digest of its code or weights, for records.
+
+    Shape:
+        - `act`: (..., d) to (..., da), or to (...) or (..., choices) for discrete actions.
+        - `critic`: (..., d) to (...) or (..., 1).
+
+    Example:
+        >>> policy = rl.Policy(lambda obs: -obs[..., 2:], critic=lambda obs: obs[..., 0])
+        >>> rl.pendulum().attach(policy).act(torch.tensor([0.0, 0.5]))
+        tensor([-0.5000])
     """
 
     act: Callable[..., Any]
@@ -32,7 +49,28 @@ class Policy:
     @in_plain_mode
     def build(self, observations: Tensor, actions: Box | Discrete) -> Agent:
         """The agent for these `actions`, given some float64 `observations` (n, d). Raises ValueError."""
+        model, policy = live.model_and_policy(self.act)
         name = self.source or getattr(self.act, "__name__", type(self.act).__name__)
+        if policy is None:
+            return self._adapted(name, observations, actions)
+        if model is not None and self.critic is None and (agent := live.copy_model(model)) is not None:
+            agent.source, agent.sha256 = self.source or agent.source, self.sha256
+            return agent
+        own, actions = self.critic is None and live.PolicyCritic.exists(policy), live.action_space(policy)
+        wrapped = replace(self, act=live.PolicyActor(policy), critic=live.PolicyCritic(policy) if own else self.critic)
+        # On inputs of its own size, so that a mismatch is explained as a checkpoint's is.
+        size = flatdim(policy.observation_space)
+        agent = wrapped._adapted(
+            name, observations[:, torch.arange(size, device="cpu") % observations.shape[-1]], actions
+        )
+        if self.critic is None and not isinstance(agent.actor, _Choice):
+            agent.differentiable = True  # even if it is saturated at these observations
+        if model is not None:
+            live.copy_statistics(model, agent)
+            agent.discount = float(model.gamma) if own and hasattr(model, "gamma") else agent.discount
+        return agent
+
+    def _adapted(self, name: str, observations: Tensor, actions: Box | Discrete) -> Agent:
         actor = adapt(self.act, f"the agent {name}", observations)
         critic = None if self.critic is None else adapt(self.critic, f"the critic of {name}", observations)
         if critic is not None and (width := critic(observations).shape[-1]) != 1:

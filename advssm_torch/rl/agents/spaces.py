@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,12 @@ Fields = dict[str, Any]
 class Unsupported(ValueError):
     """A sound checkpoint of a kind that we do not read."""
 
-    def __init__(self, what: str) -> None:
+    def __init__(self, what: str, place: str = "") -> None:
+        self.what = what
         super().__init__(
-            f"{what} is not supported; we read MLP policies of DQN, QR-DQN, PPO, A2C, TRPO, SAC, TQC, TD3, DDPG and "
-            "ARS. Any other policy can be passed as a module or function, by agent.path=file.py:name"
+            f"{place}{what} is not supported; we read MLP policies of DQN, QR-DQN, PPO, A2C, TRPO, SAC, TQC, TD3, DDPG "
+            "and ARS. Any other policy without memory can be passed as the loaded model, a module or a function, by "
+            "agent.path=file.py:name"
         )
 
 
@@ -48,3 +51,10 @@ def read_space(data: Fields, name: str) -> int | tuple[np.ndarray, np.ndarray]:
             low, high = (np.array(space[end].strip("[]").split(), dtype=np.float64) for end in ("low", "high"))
             log.warning("the stored action bounds are unreadable (%s); using them as printed: %s, %s", error, low, high)
     return low.ravel(), high.ravel()
+
+
+def bound_layouts(low: np.ndarray, high: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The stored bounds, and what they may stand for: `VecFrameStack` repeats each bound, but stacks whole frames."""
+    for frames in range(1, len(low) + 1):
+        if all(np.array_equal(end, end[::frames].repeat(frames)) for end in (low, high)):
+            yield np.tile(low[::frames], frames), np.tile(high[::frames], frames)

@@ -101,7 +101,22 @@ def cartpole(
     process_ratio: float = 0.0,
     plant_std: Sequence[float] = (0.0, 0.0, 0.0, 0.0),
 ) -> Task:
-    """The filter predicts A P Aᵀ / `discount` + `process_ratio` V, plus the variance of the plant's real noise."""
+    """Gymnasium's CartPole-v1 behind a noisy sensor, with its own equations as the filter's model.
+
+    The state is (position, speed, angle, spin). The filter predicts the covariance A P Aᵀ / `discount` +
+    `process_ratio` V, plus the variance of the plant's real noise.
+
+    Args:
+        obs_std: the sensor's standard deviation for each entry, whose squares make V.
+        discount: how much of its past the filter keeps at each step, from 0 to 1.
+        process_ratio: process variance that the filter assumes, as a share of the sensor's.
+        plant_std: the standard deviation of noise that is really added to each entry at each step.
+
+    Example:
+        >>> task = rl.cartpole()
+        >>> task.env_id, task.model.state_dim
+        ('CartPole-v1', 4)
+    """
     obs_cov, plant_cov = diagonal_cov("obs_std", obs_std, 4, "()"), diagonal_cov("plant_std", plant_std, 4, "[)")
     model = NonlinearSSM(
         dynamics=dynamics,

@@ -1,7 +1,7 @@
 """Makes a task's environments, one at a time or as a batch."""
 
 import importlib
-from collections import defaultdict
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec, parse_env_id
 from gymnasium.spaces import Box, Discrete, Space
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -20,8 +21,6 @@ Info = dict[str, Any]
 
 _MAKE_VEC_KEYS = ("wrappers", "vectorization_mode", "vector_kwargs")  # `env_kwargs` may be written for make_vec
 _EXTRAS = {"box2d": "Box2D", "mujoco": "MuJoCo"}
-# MuJoCo environments take far longer to make than to reset, so closed ones wait here for the next batch.
-_idle: dict[str, list[gymnasium.Env]] = defaultdict(list)
 
 
 @dataclass(frozen=True)
@@ -72,12 +71,8 @@ class Plant:
             return self._make(gymnasium.make_vec, num_envs=episodes, **options)
         if restart:
             return SyncVectorEnv([partial(self.single, **options)] * episodes)
-        options = {"disable_env_checker": True, **options}
-        # Only Gymnasium's own are known to forget everything at a seeded reset.
-        reusable = str(self._spec("entry_point")).startswith("gymnasium.envs.mujoco") and "render_mode" not in options
-        idle = _idle[repr((self.env_id, self.env_kwargs, options))] if reusable else []
-        bare = [idle.pop() if idle else self._make(gymnasium.make, **options) for _ in range(episodes)]
-        return PlayedOnce([self._adapt(env) for env in bare], partial(idle.extend, bare) if reusable else None)
+        # Never used twice: a wrapper may have changed the physics in ways that no reset undoes.
+        return PlayedOnce([self.single(**{"disable_env_checker": True, **options}) for _ in range(episodes)])
 
     def _spec(self, name: str) -> Any:
         module, _, registered = self.env_id.rpartition(":")
@@ -109,12 +104,42 @@ class Plant:
         try:
             return make(self.env_id, **own | options)
         except (gymnasium.error.Error, ImportError, TypeError) as error:
-            reason = str(error)
-            for extra, name in _EXTRAS.items():
-                missing = isinstance(error, gymnasium.error.DependencyNotInstalled | ImportError)
-                if missing and f"gymnasium.envs.{extra}" in str(self._spec("entry_point")):
-                    reason = f'it needs {name}, which pip install "advssm-torch[{extra}]" adds'
-            raise ValueError(f"cannot make the environment {self.env_id}: {reason}") from error
+            raise ValueError(f"cannot make the environment {self.env_id}: {_remedy(self.env_id, error)}") from error
+
+
+def _remedy(env_id: str, error: Exception) -> str:
+    """Names the next version of the environment that works, and an extra that is missing."""
+    if isinstance(error, gymnasium.error.DeprecatedEnv | gymnasium.error.DependencyNotInstalled | ImportError):
+        namespace, name, version = parse_env_id(env_id.rpartition(":")[2])
+        family = {
+            spec.version or 0: spec
+            for spec in gymnasium.registry.values()
+            if (spec.namespace, spec.name) == (namespace, name)
+        }
+        asked = max(family, default=0) if version is None else version
+        for number, spec in sorted(family.items()):
+            if number >= asked and (needs := _needs(spec)) is not None:
+                if number == asked:
+                    return f"it{needs}" if needs else str(error)
+                return (
+                    f"this version no longer runs; use {spec.id}{f', which{needs}' if needs else ''}. An agent may "
+                    "score differently there, and the environment's page in Gymnasium's manual lists what changed"
+                )
+    return str(error)
+
+
+def _needs(spec: EnvSpec) -> str | None:
+    """Nothing if the environment can be made, the extra that it needs, or None if none would help."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            gymnasium.make(spec).close()
+    except Exception as error:  # it is only a suggestion
+        for extra, name in _EXTRAS.items():
+            absent = isinstance(error, gymnasium.error.DependencyNotInstalled | ModuleNotFoundError)
+            if absent and f"gymnasium.envs.{extra}" in str(spec.entry_point) and "mujoco_py" not in str(error):
+                return f' needs {name}: pip install "advssm-torch[{extra}]" adds that'
+        return None
+    return ""
 
 
 class PlayedOnce(VectorEnv):
@@ -123,8 +148,8 @@ class PlayedOnce(VectorEnv):
     Its row keeps its last observation and earns nothing. Of `info`, only what a filter may know is passed on.
     """
 
-    def __init__(self, envs: list[gymnasium.Env], release: Callable[[], None] | None = None) -> None:
-        self.envs, self.num_envs, self._release = envs, len(envs), release
+    def __init__(self, envs: list[gymnasium.Env]) -> None:
+        self.envs, self.num_envs = envs, len(envs)
         self.metadata = {**envs[0].metadata, "autoreset_mode": AutoresetMode.DISABLED}
         self.render_mode = envs[0].render_mode
         self.single_observation_space, self.single_action_space = envs[0].observation_space, envs[0].action_space
@@ -161,8 +186,5 @@ class PlayedOnce(VectorEnv):
         return tuple(env.render() for env in self.envs)
 
     def close_extras(self, **_: Any) -> None:
-        if self._release is not None:
-            self._release()
-        else:
-            for env in self.envs:
-                env.close()
+        for env in self.envs:
+            env.close()

@@ -8,9 +8,9 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from torch import Tensor
 
-from advssm_torch.rl.agents.checkpoint import copy_model
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, View
 from advssm_torch.rl.agents.policy import Policy
+from advssm_torch.rl.agents.spaces import bound_layouts
 from advssm_torch.rl.tasks.environments import Plant
 
 _PROBES = 61  # unlike the size of any likely observation, so that a batch cannot pass for one
@@ -33,9 +33,7 @@ def match_agent(agent: Any, plant: Plant, view: View | None, allow_mismatch: boo
     """`agent` as an `Agent` that reads `view` of the plant's states. Raises ValueError if it does not fit."""
     states = _some_states(plant.states)
     seen = states if view is None else view(states)
-    if hasattr(agent, "get_vec_normalize_env"):  # a Stable-Baselines3 model, known without importing the library
-        agent = copy_model(agent)
-    elif not isinstance(agent, Agent):
+    if not isinstance(agent, Agent):
         agent = (agent if isinstance(agent, Policy) else Policy(agent)).build(seen, plant.actions)
     _check_sizes(agent, seen.shape[-1], plant)
     if isinstance(agent, ContinuousAgent) and agent.rescale:
@@ -50,9 +48,13 @@ def match_agent(agent: Any, plant: Plant, view: View | None, allow_mismatch: boo
 
 
 def _some_states(space: Box) -> Tensor:
-    """States inside the bounds, from very small to of size one."""
+    """Different states inside the bounds: from very small to of size one, or else well inside the nearest bound."""
     draws = np.random.default_rng(0).normal(size=(_PROBES, *space.shape)) * np.geomspace(0.01, 1, _PROBES)[:, None]
-    return torch.as_tensor(draws.clip(space.low, space.high), device="cpu")
+    low, high = space.low.astype(float), space.high.astype(float)
+    nearest = np.clip(0, low, high)
+    reach = np.where(nearest > 0, 1, -1) * np.minimum(high - low, np.abs(nearest))
+    draws = np.where(nearest == 0, draws, nearest + reach * (0.5 + draws / 4))
+    return torch.as_tensor(draws.clip(low, high), device="cpu")
 
 
 def _check_sizes(agent: Agent, shown: int, plant: Plant) -> None:
@@ -99,3 +101,42 @@ def other_action_bounds(agent: Agent, plant: Plant) -> str | None:
 def _describe(box: np.ndarray) -> str:
     sides = [f"[{low:g}, {high:g}]" for low, high in box.T]
     return sides[0] if len(set(sides)) == 1 else " × ".join(sides)
+
+
+def other_observation_bounds(agent: Agent, seen: np.ndarray, space: Box | None) -> tuple[str, bool] | None:
+    """Says so if the agent was trained on another box than `space`, and whether much of `seen` (n, d) leaves it.
+
+    Where the agent reads a view there is no `space`, and what it sees is the only evidence.
+    """
+    if agent.input_bounds is None:
+        return None
+    found = []
+    for low, high in bound_layouts(*agent.input_bounds):
+        outside = ((seen != 0) & ((seen < low - 1e-5) | (seen > high + 1e-5))).mean(0)  # zeros pad a stack of frames
+        differs = outside > 0.05
+        if space is not None:
+            limits = np.array([low, high, space.low, space.high])
+            differs = (np.abs(limits) < 1e30).all(0) & ~np.isclose(limits[:2], limits[2:], rtol=1e-3).all(0)
+        if not differs.any():
+            return None
+        entry = int(np.where(differs, outside, -1).argmax())
+        found.append((outside[entry], entry, low[entry], high[entry]))
+    share, entry, least, most = min(found)
+    return (
+        f"The agent was trained with other bounds on entry {entry} of its observation, [{least:g}, {most:g}], "
+        f"which {share:.0%} of the steps leave; was it behind a wrapper?",
+        share > 0.1,
+    )
+
+
+def seems_normalized(agent: Agent, seen: np.ndarray, following: np.ndarray, first: np.ndarray) -> bool:
+    """Whether the agent's `last_step` is unlike each step from `seen` to `following`, and each `first` observation."""
+    steps = np.abs(following - seen)
+    if agent.last_step is None or not (moving := steps.max(0)).any():
+        return False
+    before, last = agent.last_step
+    # Most entries leap, or one that moves evenly, as a flag or a contact force does not, leaps very far.
+    leap, even = np.abs(last - before), np.median(steps, axis=0) > moving / 20
+    leaps = ((leap > 2 * moving)[:, moving > 0].mean(1) >= 0.5) | (leap > 5 * moving)[:, even].any(1)
+    starts = seen[first]
+    return bool((leaps & (np.abs(last - starts.mean(0)) > np.ptp(starts, axis=0) + moving).any(1)).all())

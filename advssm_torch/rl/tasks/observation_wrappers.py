@@ -8,7 +8,7 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.utils import RecordConstructorArgs
-from gymnasium.wrappers import FlattenObservation, FrameStackObservation
+from gymnasium.wrappers import FlattenObservation
 
 from advssm_torch._support.checks import check_choice, check_count
 from advssm_torch.rl.tasks.environments import Info, Wrapper
@@ -41,14 +41,43 @@ class TimeFeature(gymnasium.Wrapper, RecordConstructorArgs):
         return np.append(obs, 1 - self._steps / self._limit).astype(self.observation_space.dtype)
 
 
+class StackedFrames(gymnasium.Wrapper, RecordConstructorArgs):
+    """The last flat observations in one vector, oldest first.
+
+    Before the start they are "zero" whatever the bounds, as in `VecFrameStack`, or the first one for "reset", as in
+    `FrameStackObservation`. The latter's own zeros are moved into the bounds.
+    """
+
+    def __init__(self, env: gymnasium.Env, frames: int, padding: str) -> None:
+        RecordConstructorArgs.__init__(self, frames=frames, padding=padding)
+        gymnasium.Wrapper.__init__(self, env)
+        space: Any = env.observation_space
+        self.observation_space = Box(np.tile(space.low, frames), np.tile(space.high, frames), dtype=space.dtype.type)
+        self._frames, self._padding = np.zeros((frames, *space.shape), space.dtype), padding
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
+        obs, info = self.env.reset(seed=seed, options=options)
+        self._frames[:] = obs if self._padding == "reset" else 0
+        return self._push(obs), info
+
+    def step(self, action: Any) -> Any:
+        obs, *rest = self.env.step(action)
+        return self._push(obs), *rest
+
+    def _push(self, obs: np.ndarray) -> np.ndarray:
+        self._frames[:-1] = self._frames[1:]
+        self._frames[-1] = obs
+        return self._frames.flatten()
+
+
 def training_wrappers(time_feature: bool, frames: int, padding: str) -> tuple[Wrapper, ...]:
-    """Stacked frames come oldest first. Before the start they are "zero", or the first frame for "reset"."""
+    """From the inside out."""
     check_choice("frame_padding", padding, ("zero", "reset"))
     if not isinstance(time_feature, bool):
         raise ValueError(f"time_feature must be true or false, not {time_feature!r}")
-    stack = partial(FrameStackObservation, stack_size=check_count("frames", frames), padding_type=padding)
+    stack = partial(StackedFrames, frames=check_count("frames", frames), padding=padding)
     timed: list[Wrapper] = [TimeFeature] if time_feature else []
-    return (*timed, stack, FlattenObservation) if frames > 1 else tuple(timed)
+    return (*timed, FlattenObservation, stack) if frames > 1 else tuple(timed)
 
 
 class RevealEntries(gymnasium.Wrapper, RecordConstructorArgs):

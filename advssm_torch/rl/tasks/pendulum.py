@@ -52,9 +52,15 @@ def view(state: Tensor) -> Tensor:
 
 
 def pendulum(obs_std: Sequence[float] = (0.1, 0.3), process_std: Sequence[float] = (0.005, 0.02)) -> Task:
-    """The sensor reads the angle and the speed with noise `obs_std`.
+    """Gymnasium's Pendulum-v1, filtered as (angle, speed), while the agent reads (cos, sin, speed).
 
-    The plant has no noise: `process_std` is how far the filter distrusts one step of its dynamics.
+    Args:
+        obs_std: the standard deviations with which the sensor reads the angle and the speed.
+        process_std: how far the filter distrusts one step of its dynamics. The plant itself has no noise.
+
+    Example:
+        >>> rl.pendulum().view(torch.tensor([0.0, 2.0]))
+        tensor([1., 0., 2.])
     """
     model = NonlinearSSM(
         dynamics=dynamics,

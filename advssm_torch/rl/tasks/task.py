@@ -28,16 +28,30 @@ Outcome = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 class Task:
     """A Gymnasium id whose observation is the true state, and the model by which an agent estimates that state.
 
-    - `model`: its prior is the law of the first state, and its `obs_cov` is the noise that the sensor really gets.
-      Its functions see a discrete action as its index from 0, in floats (..., 1).
-    - `outcome(state, action, next_state)` gives the reward and a soft indicator that the episode goes on.
-    - `known_inputs`: the width of `info["inputs"]`, which the environment reveals after each step and the model gets
-      after the action. Looking ahead takes them as zero. `info["prior_mean"]` after a reset replaces the prior mean.
-    - `view(state)` gives what the agent reads, where that is not the state itself. Without it, the model's angles
-      are wrapped from −π, or from 0 if the environment's bounds start there.
-    - `wrappers` are applied in turn to each environment, for instance to make its observation the state.
-    - `allow_mismatch` turns a gross disagreement between environment, model and agent into a warning.
-    - `variant_of`: the id of the environment that this one only disturbs, so that rules trained there are accepted.
+    Args:
+        env_id: the environment.
+        model: its prior is the law of the first state, and its `obs_cov` is the noise that the sensor really gets.
+            Its functions see a discrete action as its index from 0, in floats.
+        outcome: `outcome(state, action, next_state)` gives the reward and a soft indicator that the episode goes on.
+        env_kwargs: arguments of `gymnasium.make`.
+        known_inputs: the width of `info["inputs"]`, which the environment reveals after each step and the model gets
+            after the action. Looking ahead takes them as zero. `info["prior_mean"]` after a reset replaces the prior
+            mean.
+        view: `view(state)` gives what the agent reads, where that is not the state itself. Without it, the model's
+            angles are wrapped from −π, or from 0 if the environment's bounds start there.
+        wrappers: applied in turn to each environment, for instance to make its observation the state.
+        allow_mismatch: turns a gross disagreement between environment, model and agent into a warning.
+        variant_of: the id of the environment that this one only disturbs, so that rules trained there are accepted.
+
+    Shape:
+        - `outcome`: states (..., ds) and actions (..., da), or (..., 1) if discrete, to two tensors (...).
+        - `view`: (..., ds) to (..., d).
+
+    Example:
+        >>> known = rl.cartpole()
+        >>> task = rl.Task("CartPole-v1", known.model, known.outcome, {"max_episode_steps": 5})
+        >>> rl.rollout(task, lambda obs: obs[..., 3] > 0, rl.Scenario(), episodes=2).returns.tolist()
+        [5.0, 5.0]
     """
 
     env_id: str

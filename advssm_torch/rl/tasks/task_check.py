@@ -13,7 +13,7 @@ from advssm_torch._support.statistics import pooled_mean
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.rollout import rollout
 from advssm_torch.rl.loop.scenario import Scenario
-from advssm_torch.rl.tasks.matching import other_action_bounds
+from advssm_torch.rl.tasks.matching import other_action_bounds, other_observation_bounds, seems_normalized
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.rl.tasks.transitions import Transitions, explore
 from advssm_torch.ssm.ellipsoid import chi2_quantile
@@ -47,7 +47,21 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
     """A few sentences on how far the task's model can be trusted with this agent.
 
     It compares the model's steps, reward and ending with the environment's, and the agent's bounds with the
-    environment's, and counts honest alarms. Raises ValueError for a gross mismatch, unless the task allows one.
+    environment's, and counts honest alarms.
+
+    Args:
+        task: what to check.
+        agent: an agent, a module or a function, which plays the check's episodes.
+        seed: of those episodes, which no reported run shares.
+
+    Raises:
+        ValueError: for a gross mismatch, unless the task allows one.
+
+    Example:
+        >>> known = rl.cartpole()
+        >>> task = rl.Task("CartPole-v1", known.model, known.outcome, {"max_episode_steps": 10})
+        >>> rl.check_task(task, lambda obs: obs[..., 3] > 0)[0]
+        "The model's steps match the environment's."
     """
     agent = task.attach(agent)
     wildness, options = np.linspace(0, 1, _EPISODES), {"known_inputs": task.known_inputs, "device": task.model.device}
@@ -55,7 +69,7 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
     predicted, reward, going_on = _predictions(task, played)
     alarms = honest_alarms(task, agent, _EPISODES, (seed, _STREAM))
     findings = [
-        *_bounds(task, agent, played),
+        *_agent_fits(task, agent, played),
         _steps(task, played, predicted, alarms.share),
         _alarms(alarms),
         _reward(played, reward),
@@ -95,25 +109,19 @@ def _predictions(task: Task, played: Transitions) -> list[np.ndarray]:
     ]
 
 
-def _bounds(task: Task, agent: Agent, played: Transitions) -> Iterator[Finding]:
+def _agent_fits(task: Task, agent: Agent, played: Transitions) -> Iterator[Finding]:
     if problem := other_action_bounds(agent, task.plant):
         yield Finding(f"T{problem[1:]}.", gross=True)
-    if agent.input_bounds is None:
-        return
-    state = _tensor(task, played.state)
-    seen, (low, high) = (state if agent.view is None else agent.view(state)).cpu().numpy(), agent.input_bounds
-    outside = ((seen < low - 1e-5) | (seen > high + 1e-5)).mean(0)
-    differs = outside > 0.05  # the only evidence where the agent reads a view
-    if task.view is None:
-        states = task.plant.states
-        limits = np.array([low, high, states.low, states.high])
-        differs = (np.abs(limits) < 1e30).all(0) & ~np.isclose(limits[:2], limits[2:], rtol=1e-3).all(0)
-    if differs.any():
-        entry = int(np.where(differs, outside, -1).argmax())
+    states = _tensor(task, played.state), _tensor(task, played.following)
+    seen, following = ((each if agent.view is None else agent.view(each)).cpu().numpy() for each in states)
+    if other := other_observation_bounds(agent, seen, task.plant.states if task.view is None else None):
+        yield Finding(*other)
+    if seems_normalized(agent, seen, following, played.step == 0):
         yield Finding(
-            f"The agent was trained with other bounds on entry {entry} of its observation, [{low[entry]:g}, "
-            f"{high[entry]:g}], which {outside[entry]:.0%} of the steps leave; was it behind a wrapper?",
-            gross=outside[entry] > 0.1,
+            "The agent seems to have been trained with VecNormalize: the last observation in its checkpoint is neither "
+            "a step from the one before nor a start. Name its statistics with agent.normalization=PATH, or do without "
+            "by agent.normalization=false.",
+            gross=True,
         )
 
 

@@ -42,7 +42,20 @@ def wind(
     goal_softness: float = 0.1,
     **constants: Any,
 ) -> Task:
-    """W and V are `process_scale` and `obs_scale` times diag(`base_var`). `constants` are fields of `WindWorld`."""
+    """The paper's task: steer a point to a goal through a wind that turns. The state is (position − goal, wind).
+
+    Args:
+        process_scale: the covariance of the plant's noise, in multiples of diag(`base_var`).
+        obs_scale: that of the sensor's noise, likewise.
+        base_var: a variance for each entry of the state.
+        goal_softness: the width of the goal's edge, in the attacker's model only.
+        constants: those of the world, such as `horizon` and `goal_radius`, which conf/task/wind.yaml lists.
+
+    Example:
+        >>> task, agent = rl.wind(horizon=5), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
+        >>> len(rl.rollout(task, agent, rl.Scenario(), episodes=3).returns)
+        3
+    """
     base = torch.tensor(WindWorld(process_var=base_var).process_var, dtype=torch.float64)  # type: ignore[arg-type]
     constants["process_var"] = (check_number("process_scale", process_scale, ends="[)") * base).tolist()
     world = WindWorld(**constants)

@@ -7,6 +7,7 @@ import pytest
 import torch
 from gymnasium.spaces import Discrete
 from gymnasium.wrappers import RescaleAction, TransformAction
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
@@ -59,6 +60,11 @@ def test_every_way_of_writing_a_controller_gives_the_same_actions(policy, differ
     assert agent.differentiable == differentiable and states.equal(STATES)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+def test_a_torchscript_module_plays():
+    assert CARTPOLE.attach(torch.jit.script(scorer())).act(STATES).equal(CARTPOLE.attach(scorer()).act(STATES))
+
+
 def test_a_torch_function_of_one_observation_is_batched_and_keeps_its_gradients():
     calls = []
     agent = PENDULUM.attach(lambda obs: calls.append(1) or -obs[1] - 0.1 * obs[2])
@@ -89,6 +95,58 @@ def test_a_continuous_function_reads_the_view_and_is_clipped_to_the_box():
 def test_what_cannot_be_an_agent_is_refused_by_its_cause(policy, message):
     with pytest.raises(ValueError, match=message):
         CARTPOLE.attach(policy)
+
+
+def pid(obs, state=None):
+    total = obs[..., 2] + (0 if state is None else state)
+    return obs[..., 3] + 1e-9 * total > 0, total
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell = nn.GRUCell(4, 2)
+
+    def forward(self, obs: torch.Tensor, earlier: torch.Tensor | None = None):
+        now = self.cell(obs, earlier)
+        return now, now.sum(-1), now
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pid,
+        lambda: lambda obs, state: pid(obs, state),
+        lambda: lambda obs, *, total=0.0: (int(obs[3] > 0), total + float(obs[2])),
+        lambda: lambda obs, gain=2.0, before=(): [int(obs[3] > 0), (*before, obs[2])],
+        lambda: lambda obs, integral=0.0: (float(obs[3] > 0), integral + float(obs[2])),
+        lambda: lambda *given: pid(*given),
+        lambda: rl.Policy(with_a_branch, critic=pid),
+        lambda: nn.LSTM(4, 2),
+        Recurrent,
+        lambda: torch.jit.script(Recurrent()),
+        lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1"),
+        lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1").predict,
+    ],
+)
+def test_an_agents_state_is_never_dropped(make):
+    with pytest.raises(ValueError, match="has memory"):
+        CARTPOLE.attach(make())
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        lambda obs, state=None: (LINEAR(obs), state),
+        lambda obs, deterministic=False: (LINEAR(obs), obs.sum(-1)),
+        lambda obs, mask=None: (LINEAR(obs) if mask is None else LINEAR(obs)[:, mask], obs.sum(-1)),
+        lambda obs, gain=2.0: (gain * LINEAR(obs), obs.sum(-1)),
+        lambda obs, target=0.0: (target, float(np.dot(GAINS, obs.tolist()))),
+    ],
+)
+def test_a_value_or_a_setting_is_not_taken_for_memory(policy):
+    assert (CARTPOLE.attach(policy).act(STATES).numpy() == (STATES.numpy() @ GAINS > 0)).all()
 
 
 def test_objectives_name_what_an_agent_lacks():

@@ -38,7 +38,7 @@ def test_pendulum_and_its_model_equal_gymnasiums():
 
 
 @pytest.mark.parametrize("env_id", ["LunarLander-v3", "InvertedPendulum-v5"])
-def test_episodes_played_once_equal_gymnasiums_also_on_reused_environments(env_id):
+def test_episodes_played_once_equal_gymnasiums(env_id):
     for seed in (0, 10):
         ours, theirs = Plant(env_id).vector(3, restart=False), gymnasium.make_vec(env_id, 3)
         theirs.action_space.seed(seed)
@@ -62,6 +62,31 @@ def test_the_time_feature_and_the_frames_equal_those_of_stable_baselines():
         assert_close(ours.step(action)[0], theirs.step(action[None])[0][0], 1e-6)
 
 
+class Heavier(gymnasium.Wrapper):
+    def __init__(self, env):
+        super().__init__(env)
+        env.unwrapped.model.body_mass[:] *= 2
+
+
+def test_what_a_wrapper_or_a_user_does_to_the_physics_does_not_reach_the_next_run():
+    fresh = gymnasium.make("InvertedPendulum-v5").unwrapped.model.body_mass.copy()
+    for wrappers, factor in [((Heavier,), 2), ((Heavier,), 2), ((), 1), ((), 1)]:
+        batch = Plant("InvertedPendulum-v5", wrappers=wrappers).vector(2, restart=False)
+        for env in batch.envs:
+            assert (env.unwrapped.model.body_mass == factor * fresh).all()
+            env.unwrapped.model.body_mass[:] += 1
+        batch.close()
+
+
+@pytest.mark.filterwarnings("ignore:.*out of date")
+@pytest.mark.parametrize(
+    ("old", "new"), [("Hopper-v3", "Hopper-v4"), ("Pusher-v2", "Pusher-v5"), ("Pendulum-v0", "Pendulum-v1")]
+)
+def test_a_retired_id_names_the_next_version_that_works(old, new):
+    with pytest.raises(ValueError, match=f"{old}: .*use {new}\\."):
+        Plant(old).single()
+
+
 @pytest.mark.parametrize(("size", "remedy"), [(5, "task.time_feature=true"), (12, "task.frames=3")])
 def test_an_agent_from_behind_wrappers_is_told_the_remedy(size, remedy):
     wrappers = training_wrappers(size == 5, size // 4, "zero")
@@ -75,7 +100,7 @@ def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
         raise gymnasium.error.DependencyNotInstalled
 
     monkeypatch.setattr(gymnasium, "make", missing)
-    with pytest.raises(ValueError, match=r'needs Box2D, which pip install "advssm-torch\[box2d\]"'):
+    with pytest.raises(ValueError, match=r'needs Box2D: pip install "advssm-torch\[box2d\]"'):
         Plant("LunarLander-v3").single()
 
 

@@ -109,9 +109,20 @@ def assemble(fit: Blueprint, world: FittedWorld, own_wrappers: Sequence[Wrapper]
 
 
 def load_task(path: str | Path, env_id: str | None = None, wrappers: Sequence[Wrapper] = ()) -> FittedTask:
-    """Read what `FittedTask.save` wrote. Raises ValueError.
+    """Read a task that `fit_task` made and its `save` wrote. The file names no code to run.
 
-    A file names no code to run. So pass the same `wrappers` as for the fit, and the `env_id` if it names a module.
+    Args:
+        path: the file, such as a run's task_model.npz.
+        env_id: what it must have been fitted to. It is needed if the id names a module to import.
+        wrappers: the same as for the fit.
+
+    Raises:
+        ValueError: for a file that is damaged, newer, or for another environment or other wrappers.
+
+    Example:
+        >>> rl.fit_task("CartPole-v1", lambda obs: 0, steps=1000).save("model.npz")
+        >>> rl.load_task("model.npz").env_id
+        'CartPole-v1'
     """
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:

@@ -52,17 +52,30 @@ def fit_task(
     allow_mismatch: bool = False,
     seed: int = 0,
 ) -> FittedTask:
-    """Fit dynamics, reward and ending to at least `steps` steps of `agent`, with exploration, and calibrate the filter.
+    """Fit a task's dynamics, reward and ending to an agent's own episodes, with exploration, and calibrate its filter.
 
-    - `sensor`: the entries of the observation that the filter reads; by default all.
-    - `noise`: the sensor's standard deviation, as a share of each entry's spread, or as one number for each entry of
-      the sensor in its own units. Constant entries, clocks and those with noise 0 reach the filter exactly, and with
-      a share so do binary ones and those that nearly always rest at one value.
-    - `angles`: the entries that wrap at a full turn, in radians; by default those that are seen to.
-    - `distrust`: process variance beyond the model's measured error, as a share of the sensor's variance.
-    - `wrappers`, `time_feature`, `frames`: what the agent was trained behind, from the inside out.
+    Args:
+        env_id: a Gymnasium environment whose observation is a vector.
+        agent: an agent, a module or a function, on the CPU.
+        noise: the sensor's standard deviation, as a share of each entry's spread, or as one number for each entry of
+            the sensor in its own units. Constant entries, clocks and those with noise 0 reach the filter exactly, and
+            with a share so do binary ones and those that nearly always rest at one value.
+        sensor: the entries of the observation that the filter reads; by default all.
+        angles: the entries that wrap at a full turn, in radians; by default those that are seen to.
+        steps: the least number of steps to fit to.
+        distrust: process variance beyond the model's measured error, as a share of the sensor's variance.
+        env_kwargs: arguments of `gymnasium.make`.
+        wrappers: what the agent was trained behind, from the inside out. The next two come outside them.
+        time_feature: whether it was trained behind SB3-Contrib's `TimeFeatureWrapper`.
+        frames: how many observations were stacked for it.
+        frame_padding: the frames before the start: "zero" as in `VecFrameStack`, or "reset" for the first one.
+        allow_mismatch: go on even if the agent's bounds are not the environment's.
+        seed: of the episodes and the fit.
 
-    The agent must be on the CPU. Raises ValueError.
+    Example:
+        >>> task = rl.fit_task("CartPole-v1", lambda obs: 0, sensor=[0, 2], steps=1000)
+        >>> task.model.state_dim, task.model.obs_dim
+        (4, 2)
     """
     plant = Plant(env_id, dict(env_kwargs or {}), (*wrappers, *training_wrappers(time_feature, frames, frame_padding)))
     size = plant.states.shape[0] // frames
