@@ -23,6 +23,7 @@ from rosbags.typesys.msg import normalize_msgtype
 from advssm_torch.logs.read.grid import MAX_BYTES, MAX_UNPACKED_BYTES
 
 _MCAP, _ZSTD = b"\x89MCAP0\r\n", b"\x28\xb5\x2f\xfd"
+_PACKED = {_ZSTD: "zstd", b"BZh": "bz2", b"\x04\x22\x4d\x18": "lz4"}
 _MCAP_RECORD, _MCAP_CHUNK = struct.Struct("<BQ"), struct.Struct("<QQQII")
 _FOOTER, _CHUNK, _DATA_END = 2, 6, 15
 _BLOCK = 2**14
@@ -51,6 +52,11 @@ def _unpacked(data: bytes, compression: str) -> bytes:
     return bytes(whole)
 
 
+def _by_signature(data: bytes) -> bytes:
+    """A ROS 1 chunk or a ROS 2 message, neither of which starts like this unless it is packed."""
+    return _unpacked(data, next((name for start, name in _PACKED.items() if data[:4].startswith(start)), ""))
+
+
 def _files(path: Path) -> list[Path]:
     """A folder's own metadata.yaml is not needed, and is missing after a crash."""
     folder = path.parent if path.suffix == ".yaml" else path
@@ -76,8 +82,7 @@ class Bag:
         for file in _files(self._path):
             with tempfile.TemporaryDirectory() as scratch:
                 for channel, time, data in self._of_file(file, Path(scratch)):
-                    packed = not channel.ros1 and data[:4] == _ZSTD
-                    yield channel, time, _unpacked(data, "zstd") if packed else data
+                    yield channel, time, data if channel.ros1 else _by_signature(bytes(data))
 
     def _of_file(self, path: Path, scratch: Path) -> Iterator[Message]:
         with path.open("rb") as file:
@@ -116,6 +121,7 @@ class Bag:
                 file.readline()
                 yield from self._ros1_records(file, {})
         else:
+            reader.chunks = {at: chunk._replace(decompressor=_by_signature) for at, chunk in reader.chunks.items()}
             yield from self._through(reader, reader.messages, ros1=True)
 
     def _ros1_records(self, file: Any, chosen: dict[int, Channel]) -> Iterator[Message]:
