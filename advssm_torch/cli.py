@@ -127,6 +127,8 @@ def _place_configuration(arguments: list[str]) -> tuple[list[str], list[str]]:
     if not isinstance(config, dict) or "defaults" in config:
         return [*arguments, *([f"--config-path={folder}"] if options.path else [])], []
     if not isinstance(config.get("experiment"), dict) or "name" not in config["experiment"]:
+        if not (options.path or options.name):  # the folder only adds groups
+            return arguments, []
         raise ValueError(f"{file} has neither experiment.name nor a defaults list; a run's own is .hydra/config.yaml")
     ours: Any = OmegaConf.create(files("advssm_torch.conf").joinpath("config.yaml").read_text(encoding="utf-8"))
     ours.hydra.run.dir = "outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_${experiment.name}"
