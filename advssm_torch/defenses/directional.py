@@ -4,8 +4,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
-from torch.func import debug_unwrap
 
 from advssm_torch.defenses.clipping import strongest_input
 from advssm_torch.defenses.risk import Risk, steepness
@@ -19,7 +17,7 @@ from advssm_torch.solvers.spectral import top_eigenpair
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import call_guarded, is_ours
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
-from advssm_torch.ssm.linalg import length, matvec, outer, ratio, unit
+from advssm_torch.ssm.linalg import is_followed, length, matvec, outer, ratio, unit
 
 
 class _Outlook(NamedTuple):
@@ -169,7 +167,7 @@ class DirectionalCovariance(Component):
         if self._climbs and tangent is not None:
             options["at_start"] = tangent.harm, matvec(gain.mT, tangent.slope)
         start = region.center.expand(*calm.shape, -1)
-        if not any(map(_is_followed, (calm, gain, region.center))):
+        if not any(map(is_followed, (calm, gain, region.center))):
             return solver(problem, region, start, **options)[:2]
         if is_ours(solver):
             return solver.unrolled(problem, region, start, **options)[:2]
@@ -185,10 +183,3 @@ class DirectionalCovariance(Component):
         slope = length(tangent.slope).squeeze(-1)
         # A greedy agent's return is a step function of the estimate, and its margin takes the place of g.
         return slope if isinstance(self.objective, WorstAction) else slope.maximum(mean_slope)
-
-
-def _is_followed(value: Tensor) -> bool:
-    """Whether a derivative of any kind may be taken through it."""
-    if debug_unwrap(value) is not value:  # under a transform of torch.func
-        return True
-    return (torch.is_grad_enabled() and value.requires_grad) or unpack_dual(value).tangent is not None

@@ -14,6 +14,7 @@ from advssm_torch.defenses.clipping import largest_gain, whitened_gain
 from advssm_torch.filters.rules import Update
 from advssm_torch.ssm.angles import on_circles, read_angles
 from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.linalg import clip_length, diagonal, matvec, sandwich
 
 FORMAT_VERSION = 1
@@ -87,6 +88,7 @@ class LearnedRule(nn.Module):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={getattr(self.facts, name)!r}" for name in ("task", "memory", "hidden", "limit"))
 
+    @in_plain_mode
     def forward(self, prediction: Prediction, obs: Tensor) -> Update:
         facts, sizes = self.facts, (prediction.mean.shape[-1], obs.shape[-1])
         if sizes != (facts.state_dim, facts.obs_dim):

@@ -6,7 +6,18 @@ LAPACK's routines make a GPU wait, cannot be recorded, and have no derivatives w
 import torch
 from torch import Tensor
 
-from advssm_torch.ssm.linalg import diagonal, identity, join, length, matmul, matvec, pseudo_inverse, ratio, unit
+from advssm_torch.ssm.linalg import (
+    diagonal,
+    identity,
+    is_followed,
+    join,
+    length,
+    matmul,
+    matvec,
+    pseudo_inverse,
+    ratio,
+    unit,
+)
 
 _SQUARINGS = 32  # they part two eigenvalues that differ by a share of 1e-8
 _EXACT_ORDERS = 2  # of derivatives
@@ -29,6 +40,8 @@ def top_eigenpair(matrix: Tensor) -> tuple[Tensor, Tensor]:
         power = power if count % 4 else _by_trace(power)
     favoured = diagonal(power) * torch.linspace(1, 1.001, size, dtype=fixed.dtype, device=fixed.device)
     vector = unit(matvec(power, (favoured == favoured.amax(-1, keepdim=True)).to(fixed.dtype)))
+    if not is_followed(matrix):
+        return _rayleigh(matrix, vector), vector
     top = _rayleigh(fixed, vector).unsqueeze(-1)
     projector = power / _rayleigh(power, vector).unsqueeze(-1)
     resolvent = matmul(eye - projector, pseudo_inverse(top * (eye + projector) - fixed))

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.func import debug_unwrap
 
 from advssm_torch._native import Kernel, compiled
 from advssm_torch._support.checks import broadcast_shapes
@@ -74,8 +76,17 @@ def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     return numerator * defined / denominator.where(defined, 1.0)
 
 
+def is_followed(value: Tensor) -> bool:
+    """Whether a derivative of any kind may be taken through it."""
+    if debug_unwrap(value) is not value:  # under a transform of torch.func
+        return True
+    return (torch.is_grad_enabled() and value.requires_grad) or unpack_dual(value).tangent is not None
+
+
 def length(vector: Tensor) -> Tensor:
     """(..., 1): the norm of (..., n). At zero all its derivatives are zero, where torch's second is NaN."""
+    if not is_followed(vector):
+        return torch.linalg.vector_norm(vector, dim=-1, keepdim=True)
     zero = (vector == 0).all(-1, keepdim=True)
     return torch.linalg.vector_norm(vector.masked_fill(zero, 1.0), dim=-1, keepdim=True).masked_fill(zero, 0.0)
 
