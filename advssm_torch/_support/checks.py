@@ -19,7 +19,7 @@ TensorLike = Tensor | np.ndarray | Sequence[Any] | float
 def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Return a float tensor on `device`. Floats in a tensor, array or table keep their dtype; all else gets `dtype`.
 
-    Masked and NA entries become NaN.
+    Masked and NA entries become NaN, and so does the padding of a nested tensor.
     """
     if not isinstance(value, Tensor):
         try:
@@ -31,6 +31,10 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.de
         raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
+    if value.is_nested:
+        value = torch.nested.to_padded_tensor(value if value.is_floating_point() else value.to(dtype), math.nan)
+    elif value.layout != torch.strided:
+        value = value.to_dense()
     if value.is_inference():  # autograd could not save it
         value = value.clone()
     return value if value.is_floating_point() else value.to(dtype)

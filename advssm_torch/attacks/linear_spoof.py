@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from advssm_torch.attacks.innovation_gate import InnovationGate
+from advssm_torch.filters.gaps import fill_gaps
 from advssm_torch.filters.methods.choose import filter_series
 from advssm_torch.filters.methods.relinearize import replay
-from advssm_torch.filters.methods.stepwise import fill_gaps
 from advssm_torch.filters.rules import kalman_update
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.belief import Prediction

@@ -13,6 +13,7 @@ from advssm_torch.filters.series import Series
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
+from advssm_torch.ssm.probing import probes_near
 
 Beliefs = Callable[[Tensor], list[Belief]]  # from observations (..., n) to each model's belief at the attacked steps
 
@@ -29,7 +30,9 @@ def takes_candidates(model: StateSpaceModel, series: Series) -> bool:
         mean.expand(*series.batch, -1),
         None if series.actions is None else series.actions[..., 0, :].double(),
     )
-    if not model.takes_batches(mean, action):
+    if not model.takes_batches(
+        probes_near(mean)[:3], None if action is None else action.expand(3, *mean.shape[:-1], -1)
+    ):
         return False
     try:
         with torch.enable_grad():

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from advssm_torch.attacks.innovation_gate import InnovationGate
+from advssm_torch.filters.gaps import fill_gaps
 from advssm_torch.filters.layers import ExtendedKalmanFilter
-from advssm_torch.filters.methods.stepwise import fill_gaps, predict_next
+from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.filters.series import Series
 from advssm_torch.solvers.pgd import ascend, by_autograd

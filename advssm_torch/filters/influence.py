@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.checks import TensorLike, check_step
+from advssm_torch._support.waits import anywhere
 from advssm_torch.filters.methods.choose import linearized, smooth_exactly
 from advssm_torch.filters.methods.columns import Groups
-from advssm_torch.filters.series import Series, check_overflow, read_series
+from advssm_torch.filters.series import Series, read_series
 from advssm_torch.ssm.angles import Angles
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import in_plain_mode
@@ -47,9 +48,8 @@ class Exposure(NamedTuple):
 
 def _each_step(model: LinearGaussianSSM, series: Series, start: Tensor | None = None) -> Exposure:
     """Every step as a group of its own, on a leading axis of length T."""
-    (mean, cov), log_likelihood, score, precision, influence = smooth_exactly(model, series, start, leave_out=True)
+    (mean, cov), _, score, precision, influence = smooth_exactly(model, series, start, leave_out=True)
     assert score is not None and precision is not None and influence is not None
-    check_overflow(log_likelihood)
     smoothed = Belief(mean.unsqueeze(-2), cov.unsqueeze(-3))
     return Exposure(series.filled().double(), score, precision, influence, smoothed)
 
@@ -87,7 +87,7 @@ def read_times(t: int | Sequence[int], series: Series) -> list[int]:
     steps = [check_step(step, series.length) for step in (listed if isinstance(listed, Sequence) else [listed])]
     if not steps or len(set(steps)) < len(steps):
         raise ValueError(f"t={t!r} must name at least one step, and none twice")
-    if series.observed is not None and not series.observed[..., steps, :].any(-1).all():
+    if series.observed is not None and anywhere(~series.observed[..., steps, :].any(-1)):
         raise ValueError(f"t={t!r} is at a missing observation, so there is nothing to replace")
     return steps
 
@@ -117,7 +117,7 @@ def leave_one_out(model: StateSpaceModel, obs: TensorLike, actions: TensorLike |
     cov, dof = matmul(spread.whitener.mT, spread.whitener), spread.live.sum(-1).double()
     surprise = matvec(cov, score)
     mean = clean - surprise
-    if not spread.live.all():
+    if anywhere(~spread.live):
         # Entries without precision of their own: take the law of the state given the other steps through the sensor.
         emission = model.series("emission", torch.float64)
         state = smoothed.mean.squeeze(-2) - matvec(influence, surprise)

@@ -1,25 +1,49 @@
-"""The filters and smoothers, by their names."""
+"""The filters and smoothers, by their names. `methods/stepwise.py` has their equations."""
 
-from advssm_torch._support.checks import TensorLike
+from advssm_torch.filters.estimator import Layer
 from advssm_torch.filters.filter import Filter
-from advssm_torch.filters.layer import Layer
-from advssm_torch.filters.methods.choose import smooth_exactly
-from advssm_torch.filters.methods.compiled import step_compiled
-from advssm_torch.filters.rules import UpdateRule, kalman_update
-from advssm_torch.filters.series import Posterior, Series
+from advssm_torch.filters.rules import UpdateRule
 from advssm_torch.filters.smoother import Smoother
-from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
 
 
 class ExtendedKalmanFilter(Filter):
-    """Filters a `NonlinearSSM`, or any other model, by linearising it at each step. `rule` replaces the update."""
+    """Estimates each state from the observations so far, by linearising the model at each step.
+
+    Args:
+        model: a `NonlinearSSM`, or a linear model.
+        rule: takes the place of the Kalman update, such as `Huber()`. See `UpdateRule`.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.NonlinearSSM(dynamics=lambda s, a: s.sin(), process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.ExtendedKalmanFilter(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[0.67], [1.43]]
+    """
 
 
 class ExtendedRTSSmoother(Smoother):
-    """The extended filter, followed by the RTS recursion along its linearisations."""
+    """Estimates each state from all observations: the extended filter, and then the RTS recursion back along it.
+
+    Args:
+        model: a `NonlinearSSM`, or a linear model.
+        rule: takes the place of the Kalman update of the forward pass, such as `Huber()`. See `UpdateRule`.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.NonlinearSSM(dynamics=lambda s, a: s.sin(), process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.ExtendedRTSSmoother(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[0.97], [1.43]]
+    """
 
 
 class _Unscented(Layer):
@@ -31,45 +55,93 @@ class _Unscented(Layer):
         alpha: float = 1.0,
         beta: float = 2.0,
         kappa: float = 0.0,
+        method: str = "auto",
     ) -> None:
-        super().__init__(model, rule)
+        super().__init__(model, rule, method=method)
         self.model = model.unscented(alpha, beta, kappa)
 
 
 class UnscentedKalmanFilter(_Unscented, Filter):
-    """As the extended filter, but it linearises over sigma points, and needs no Jacobians.
+    """As the extended filter, but it fits its linearisation to sigma points, and needs no Jacobians.
 
-    The points lie `alpha` √(ds + `kappa`) standard deviations out, and `beta` weights the centre in the covariance.
+    Args:
+        model: a `NonlinearSSM`, or a linear model.
+        rule: takes the place of the Kalman update, such as `Huber()`. See `UpdateRule`.
+        alpha, beta, kappa: van der Merwe's numbers. The points lie `alpha` √(ds + `kappa`) standard deviations out,
+            and `beta` weights the centre in the covariance.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.NonlinearSSM(dynamics=lambda s, a: s.sin(), process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.UnscentedKalmanFilter(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[0.63], [1.34]]
     """
 
 
 class UnscentedRTSSmoother(_Unscented, Smoother):
-    """The unscented filter, followed by the RTS recursion along its linearisations."""
+    """The unscented filter, and then the RTS recursion back along it.
+
+    Args:
+        model: a `NonlinearSSM`, or a linear model.
+        rule: takes the place of the Kalman update of the forward pass, such as `Huber()`. See `UpdateRule`.
+        alpha, beta, kappa: van der Merwe's numbers. The points lie `alpha` √(ds + `kappa`) standard deviations out,
+            and `beta` weights the centre in the covariance.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.NonlinearSSM(dynamics=lambda s, a: s.sin(), process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.UnscentedRTSSmoother(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[0.93], [1.34]]
+    """
 
 
 class KalmanFilter(ExtendedKalmanFilter):
-    """The exact filter of a `LinearGaussianSSM`, over a whole series or by `step`. `rule` replaces the update."""
+    """The exact estimate of each state of a linear model from the observations so far.
+
+    Args:
+        model: a `LinearGaussianSSM`.
+        rule: takes the place of the Kalman update, such as `Huber()`. See `UpdateRule`.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.KalmanFilter(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[0.5], [1.0]]
+    """
 
     model: LinearGaussianSSM
     _model_type = LinearGaussianSSM
-
-    @in_plain_mode
-    def step(
-        self, belief: Belief, obs: TensorLike, action: TensorLike | None = None, *, t: int | None = None
-    ) -> Belief:
-        """Apply `action` (..., da), then take in `obs` (..., do). The result has the dtype of `obs`."""
-        found = step_compiled(self.model, belief, obs, action) if self.rule is kalman_update else None
-        return found or super().step(belief, obs, action, t=t)
 
 
 class RTSSmoother(Smoother):
-    """The exact smoother of a `LinearGaussianSSM`. `rule` replaces the update of its forward pass."""
+    """The exact estimate of each state of a linear model from all observations.
+
+    Args:
+        model: a `LinearGaussianSSM`.
+        rule: takes the place of the Kalman update of the forward pass, such as `Huber()`. See `UpdateRule`.
+        method: "auto" takes the fastest way that applies, and `choice` then says which. "stepwise" forces plain torch.
+
+    Shape:
+        - Input: `obs` (..., T, do), in which NaN means missing, and optionally `actions` (..., T, da).
+        - Output: a `Posterior` of `mean` (..., T, ds), `cov` (..., T, ds, ds) and `log_likelihood` (...).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.RTSSmoother(model)([[1.0], [2.0]]).mean.round(decimals=2).tolist()
+        [[1.0], [1.0]]
+    """
 
     model: LinearGaussianSSM
     _model_type = LinearGaussianSSM
-
-    def _estimate(self, series: Series) -> Posterior:
-        if self.rule is not kalman_update:
-            return super()._estimate(series)
-        smoothed = smooth_exactly(self.model, series)
-        return Posterior(*smoothed.belief, smoothed.log_likelihood)

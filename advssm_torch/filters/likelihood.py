@@ -11,7 +11,7 @@ from torch import Tensor
 from advssm_torch._support.checks import TensorLike, as_tensor, check_count, check_finite
 from advssm_torch.filters.methods.choose import filter_series
 from advssm_torch.filters.rules import kalman_update
-from advssm_torch.filters.series import check_overflow, read_series
+from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.model import StateSpaceModel
 
@@ -59,7 +59,6 @@ def fit(
         try:
             built, leaves = build(values)
             total = filter_series(built, kalman_update, read_series(built, data, first.actions)).log_likelihood.sum()
-            check_overflow(total)
             if not total.requires_grad:
                 raise ValueError("the model does not depend on its parameters; build it with torch operations")
             slopes = torch.autograd.grad(-total / count, leaves, materialize_grads=True)

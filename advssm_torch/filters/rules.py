@@ -7,7 +7,7 @@ from torch import Tensor
 
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.calls import call_guarded, in_plain_mode, is_ours
+from advssm_torch.ssm.calls import Widen, call_guarded, in_plain_mode, is_ours
 from advssm_torch.ssm.memory import CarriesMemory
 
 
@@ -56,6 +56,9 @@ def apply_rule(rule: UpdateRule, prediction: Prediction, obs: Tensor) -> Update:
         return rule(prediction, obs)
     obs = next_to(obs, prediction.obs_mean, prediction.angular_obs)
     result = rule(prediction, obs) if is_ours(rule) else call_guarded(rule, prediction, obs)
+    if result[0].dtype.itemsize < prediction.mean.dtype.itemsize == 8:  # it has filled a tensor of the default dtype
+        with Widen():
+            result = call_guarded(rule, prediction, obs)
     mean, cov = result[0].to(torch.promote_types(prediction.mean.dtype, obs.dtype)), result[1].to(prediction.cov.dtype)
     if prediction.angular_states and not is_ours(rule):
         mean = next_to(mean, prediction.posterior(obs).mean, prediction.angular_states)

@@ -1,12 +1,13 @@
 """The data that a layer takes, and the result that it gives."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, common_batch
+from advssm_torch._support.checks import TensorLike, as_tensor, check_step, common_batch, is_finite
+from advssm_torch._support.waits import anywhere, is_checking, surely
+from advssm_torch.filters.gaps import check_padding
 from advssm_torch.ssm.linalg import diagonal, root
 from advssm_torch.ssm.model import StateSpaceModel
 
@@ -31,27 +32,69 @@ class Series(NamedTuple):
 
     def as_result(self, value: Tensor, axes: int) -> Tensor:
         """Give the data's dtype and batch shape to what has this many further axes, without copying what is shared."""
-        value = value if value.dtype == self.obs.dtype else value.to(self.obs.dtype)
+        value = narrowed(value, self.obs.dtype, is_state=axes == 2)
         shared = value.shape[: value.dim() - axes] != self.batch
         return value.expand(*self.batch, *(-1,) * axes) if shared else value
 
 
+def narrowed(value: Tensor, dtype: torch.dtype, *, is_state: bool) -> Tensor:
+    """Half precision has no room for variances and log-likelihoods. What would overflow in `dtype` stays as it is."""
+    dtype = dtype if is_state else torch.promote_types(dtype, torch.float32)
+    if value.dtype == dtype:
+        return value
+    narrow = value.to(dtype)
+    return value if is_checking() and not is_finite(narrow) and anywhere(narrow.isinf() & value.isfinite()) else narrow
+
+
 class Posterior(NamedTuple):
-    """The belief about every step of a series."""
+    """What a layer returns: its belief about every step of a series.
+
+    Shape:
+        `mean` is (..., T, ds), `cov` is (..., T, ds, ds), and `log_likelihood` is (...).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
+        >>> mean, cov, log_likelihood = adv.KalmanFilter(model)(torch.zeros(8, 50, 1))
+        >>> cov.shape
+        torch.Size([8, 50, 1, 1])
+    """
 
     mean: Tensor  # (..., T, ds)
     cov: Tensor  # (..., T, ds, ds); an expanded view where a batch shares it
     log_likelihood: Tensor  # (...)
 
 
-def read_series(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None) -> Series:
-    """Check a whole series against the model."""
+def read_series(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, *, may_end: bool = True) -> Series:
+    """Check a whole series against the model. Unless it `may_end`, the steps after its last reading count as well."""
     model.check_learned()
-    series = read_data(model, obs, actions, ("T",))
+    series = _read_data(model, obs, actions, ("T",))
     if model.steps not in (None, series.length):
         names = " and ".join(sorted(model.time_varying))
         raise ValueError(f"obs has {series.length} steps but the TimeVarying {names} has {model.steps}")
-    return series
+    return _without_padding(model, series, series, slice(None), may_end)
+
+
+def read_step(model: StateSpaceModel, obs: TensorLike, action: TensorLike | None, t: int | None) -> Series:
+    """Check one step, and give it without a time axis."""
+    data = _read_data(model, obs, action, ())
+    if not model.padded and data.actions is None:
+        return data
+    one = data._replace(
+        obs=data.obs.unsqueeze(-2), actions=None if data.actions is None else data.actions[..., None, :]
+    )
+    t = check_step(t, model.steps) if model.steps and t is not None else 0
+    return _without_padding(model, data, one, slice(t, t + 1), False)
+
+
+def _without_padding(model: StateSpaceModel, data: Series, series: Series, t: slice, may_end: bool) -> Series:
+    is_padded = data.actions is not None and not (is_checking() and is_finite(data.actions))
+    if is_checking() and (is_padded or model.padded):
+        if is_padded and anywhere(data.actions.isinf()):  # type: ignore[union-attr]
+            raise ValueError("actions has infinite entries")
+        check_padding(model, series.obs, series.actions, series.batch, t, may_end=may_end)
+    return (
+        data._replace(actions=torch.where(x.isnan(), 0.0, x)) if is_padded and (x := data.actions) is not None else data
+    )
 
 
 def read_obs(model: StateSpaceModel, given: TensorLike, axes: tuple[str, ...]) -> Tensor:
@@ -69,9 +112,9 @@ def read_obs(model: StateSpaceModel, given: TensorLike, axes: tuple[str, ...]) -
         raise ValueError(
             f"obs has {obs.shape[-1]} columns but emission has {model.obs_dim} rows; pass obs as ({wanted})"
         )
-    if obs.dtype == torch.float64 != model.dtype:
+    if obs.dtype == torch.float64 != model.dtype and "obs_cov" not in model.noise_functions:
         narrow = as_tensor("obs", given, model.dtype, model.device)
-        if narrow.dtype != obs.dtype and not ((narrow - obs).abs() > _NEGLIGIBLE * _finest_noise(model)).any():
+        if narrow.dtype != obs.dtype and not anywhere((narrow - obs).abs() > _NEGLIGIBLE * _finest_noise(model)):
             return narrow
     return obs
 
@@ -81,7 +124,7 @@ def _finest_noise(model: StateSpaceModel) -> Tensor:
     return diagonal(model.matrix("obs_cov", torch.float64)).reshape(-1, model.obs_dim).amin(0).sqrt()
 
 
-def read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, axes: tuple[str, ...]) -> Series:
+def _read_data(model: StateSpaceModel, obs: TensorLike, actions: TensorLike | None, axes: tuple[str, ...]) -> Series:
     """Check observations, as `read_obs` does, and their actions."""
     obs, inputs, rank = read_obs(model, obs, axes), read_actions(model, actions), len(axes) + 1
     if inputs is not None and (inputs.dim() < rank or inputs.shape[-rank:-1] != obs.shape[-rank:-1]):
@@ -99,45 +142,48 @@ def read_actions(model: StateSpaceModel, actions: TensorLike | None) -> Tensor |
     inputs = as_tensor("actions", actions, torch.float64, model.device)
     if inputs.dim() == 0:
         raise ValueError("actions is a single number; pass it with a last axis of size da")
-    check_finite("actions", inputs)
     model.check_actions(inputs)
     return inputs
 
 
 def _observed(obs: Tensor, rank: int) -> Tensor | None:
-    if torch.jit.is_tracing() or torch.compiler.is_exporting() or torch._C._functorch.is_batchedtensor(obs):
-        raise ValueError(
-            "the layers choose their steps by the data, so they do not run under vmap, export or trace; "
-            "call the layer itself, with any batch as leading axes of obs"
-        )
-    if math.isfinite(obs.detach().sum()):
+    if torch.jit.is_tracing() or torch.compiler.is_exporting():
+        raise ValueError("the layers choose their steps by the data, so they cannot be exported or traced")
+    if (is_checking() or obs.is_cpu) and is_finite(obs):
         return None
-    if obs.isinf().any():
+    if is_checking() and anywhere(obs.isinf()):
         raise ValueError("obs has infinite entries; mark a missing entry with NaN")
     observed = ~obs.isnan()
     first = observed[(0,) * (obs.dim() - rank)]
-    return first if (observed == first).all() else observed
+    is_shared = not anywhere(observed != first) if is_checking() else surely(observed == first)
+    return first if is_shared else observed
 
 
 def check_overflow(result: Tensor) -> None:
-    if not math.isfinite(result.detach().sum()):
+    if is_checking() and not is_finite(result):
         raise ValueError("the filter overflowed, or its model or rule gave NaN; check transition and the scale of obs")
 
 
 def finish(mean: Tensor, cov: Tensor, log_likelihood: Tensor, series: Series) -> Posterior:
     """Give results the data's dtype and batch shape, without copying a shared covariance."""
-    check_overflow(log_likelihood)
     check_overflow(mean[..., -1, :])
     return Posterior(series.as_result(mean, 2), series.as_result(cov, 3), series.as_result(log_likelihood, 0))
 
 
-def check_consistent(obs: Tensor, fitted: Tensor, spread: Tensor, redundant: Tensor, obs_cov: Tensor) -> None:
-    """Entries that the model predicts exactly carry no information and are skipped, so they had better agree with it.
+@torch.no_grad()
+def find_faults(
+    obs: Tensor, fitted: Tensor, scale: Tensor, redundant: Tensor, obs_cov: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Two truths, for `check_faults`, about the `redundant` entries, which the model predicts exactly and so skips.
 
-    `fitted` is the observation's mean after the update, and `spread` the scale against which rounding is judged.
+    `fitted` is the observation's mean after the update. Rounding is judged against `scale`, in the data's `dtype`.
     """
-    if (redundant & root(obs_cov).live).any():
+    tolerance = torch.finfo(dtype).eps ** 0.5 * (obs.abs() + scale)
+    return torch.stack([(redundant & root(obs_cov).live).any(), (redundant & ((obs - fitted).abs() > tolerance)).any()])
+
+
+def check_faults(faults: Tensor | None) -> None:
+    if faults is not None and anywhere(faults[..., 0]):
         raise ValueError("obs_cov is lost in rounding beside the state's variance; narrow init_cov or use float64")
-    tolerance = torch.finfo(obs.dtype).eps ** 0.5 * (obs.abs() + spread)
-    if (redundant & ((obs - fitted).abs() > tolerance)).any():
+    if faults is not None and anywhere(faults[..., 1]):
         raise ValueError("obs contradicts an entry that the model predicts exactly; give obs_cov some variance there")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from advssm_torch._support.torch_private import is_transformed
 from advssm_torch.ssm.calls import call_guarded, in_plain_mode
 from advssm_torch.ssm.linalg import diagonal
 
@@ -15,7 +16,7 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], point: Tensor, name
 
     Both stay differentiable if gradients are on and anything that the function reads needs them.
     """
-    if torch._C._are_functorch_transforms_active():
+    if is_transformed():
         value, pull_back, *_ = torch.func.vjp(function, point)
         return value, pull_back(torch.ones_like(value))[0]
     keep_graph = torch.is_grad_enabled() and (point.requires_grad or function(point).requires_grad)

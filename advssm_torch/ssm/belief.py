@@ -160,8 +160,9 @@ class Prediction:
 
     def restricted(self, observed: Tensor) -> "Prediction":
         """The prediction for a sensor that delivers only the entries marked in `observed` (..., do)."""
-        emission = self.emission * observed.unsqueeze(-1)
-        return replace(self, emission=emission, noise_cov=restrict(self.noise_cov, observed))
+        obs_mean = torch.where(observed | self.obs_mean.isfinite(), self.obs_mean, 0.0)
+        emission = torch.where(observed.unsqueeze(-1), self.emission, 0.0)
+        return replace(self, obs_mean=obs_mean, emission=emission, noise_cov=restrict(self.noise_cov, observed))
 
     def select(self, rows: Tensor | slice) -> "Prediction":
         """Some rows of a prediction with one leading axis."""

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from advssm_torch._native import Kernel
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite
-from advssm_torch._support.waits import is_checking
+from advssm_torch._support.waits import anywhere, is_checking
 from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
 
 _IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
@@ -23,19 +23,27 @@ def check_covariance(name: str, cov: Tensor) -> None:
     slack = 100 * cov.shape[-1] * max(torch.finfo(cov.dtype).eps, 1e-13)
     cov = cov.detach().double()
     scale = outer(diagonal(cov).abs().sqrt())
-    if ((cov - cov.mT).abs() > 1e-3 * scale).any():
+    if anywhere((cov - cov.mT).abs() > 1e-3 * scale):
         raise ValueError(f"{name} is not symmetric")
-    if torch.linalg.cholesky_ex(cov).info.any():
+    if anywhere(torch.linalg.cholesky_ex(cov).info):
         correlation = (symmetrize(cov) / scale).nan_to_num(0.0, 2.0, -2.0)
-        if eigvalsh(correlation).amin() < -slack:
+        if anywhere(eigvalsh(correlation) < -slack):
             raise ValueError(f"{name} is not positive semidefinite; to learn one, pass a LearnedCovariance")
 
 
 class LearnedCovariance(nn.Module):
-    """Pass in place of any covariance. It starts at `initial` (..., n, n), which must be positive definite.
+    """A covariance to be learned, which stays positive definite. Pass it in place of any covariance of a model.
 
     The parameter is a Cholesky factor with log-scaled rows and a unit diagonal, so a learning rate means the same in
-    any units. With `diagonal_only`, only the variances are learned and the correlations keep their initial values.
+    any units. Calling the module gives the covariance.
+
+    Args:
+        initial: the first value, (..., n, n), which must be positive definite.
+        diagonal_only: learn only the variances, and keep the correlations.
+
+    Example:
+        >>> adv.LearnedCovariance([[4.0]])().item()
+        4.0
     """
 
     def __init__(self, initial: TensorLike, *, diagonal_only: bool = False) -> None:

@@ -11,7 +11,9 @@ from torch.func import debug_unwrap
 
 from advssm_torch._native import Kernel, compiled
 from advssm_torch._support.checks import broadcast_shapes
+from advssm_torch._support.modes import has_autocast, without_autocast
 from advssm_torch._support.torch_private import is_watched
+from advssm_torch._support.waits import anywhere
 
 _EIGH_BATCH = 8192
 _PRODUCT = Kernel("steps.product", "mk,kn,mn->mn")
@@ -28,8 +30,8 @@ def join(parts: Sequence[Tensor], dim: int) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor, plus: Tensor | None = None) -> Tensor:
     """left @ right + plus, at full precision under autocast too."""
-    if torch._C._is_any_autocast_enabled():
-        with torch._C._DisableAutocast():
+    if has_autocast():
+        with without_autocast():
             return matmul(left, right, plus)
     if left.dim() > 2 or right.dim() > 2:
         if (found := _PRODUCT(left, right, plus)) is not None:
@@ -100,7 +102,7 @@ def unit(vector: Tensor) -> Tensor:
 
 def restrict(cov: Tensor, kept: Tensor) -> Tensor:
     """Zero the rows and columns of (..., n, n) where `kept` (..., n) is False."""
-    return cov * (kept.unsqueeze(-1) & kept.unsqueeze(-2))
+    return torch.where(kept.unsqueeze(-1) & kept.unsqueeze(-2), cov, 0.0)
 
 
 class Root(NamedTuple):
@@ -132,7 +134,7 @@ def root(cov: Tensor) -> Root:
     if (size <= 3 and cov.numel() > 4096) or is_watched() or not cov.is_cpu:
         return eliminate(cov)
     factor, failed = torch.linalg.cholesky_ex(cov)
-    if failed.any() or (diagonal(factor).square() <= _pivot_floor(cov)).any():
+    if anywhere(failed) or anywhere(diagonal(factor).square() <= _pivot_floor(cov)):
         return eliminate(cov)
     return Root(factor, torch.linalg.solve_triangular(factor, identity(size, cov), upper=False))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from advssm_torch._support.checks import TensorLike, as_tensor, check_count, check_finite, common_batch
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.linalg import matvec, root
-from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time
+from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_noise_function
 from advssm_torch.ssm.scan import affine_states
 
 
@@ -20,11 +20,31 @@ class Sample(NamedTuple):
 
 
 class LinearGaussianSSM(StateSpaceModel):
-    """s[t] = transition s[t−1] + control a[t] + noise, and o[t] = emission s[t] + feedthrough a[t] + noise.
+    """The linear model s[t] = A s[t−1] + B a[t] + N(0, W) and o[t] = F s[t] + G a[t] + N(0, V).
 
-    Leading axes give one model a series, and `TimeVarying` one matrix a step. An `nn.Parameter` or a
-    `LearnedCovariance` is learned; any other tensor is a buffer to which gradients still flow. Raises ValueError for
-    shapes that disagree, mixed devices, non-finite entries, or a covariance that is not positive semidefinite.
+    A number stands for that multiple of the identity. Leading axes give one model to each series, and `TimeVarying` one
+    matrix to each step. An `nn.Parameter` or a `LearnedCovariance` is learned. Any other tensor is a buffer, to which
+    gradients still flow.
+
+    Args:
+        transition: A, (..., ds, ds).
+        emission: F, (..., do, ds).
+        process_cov: W, (..., ds, ds).
+        obs_cov: V, (..., do, do).
+        init_mean: the mean (..., ds) of the state one step before the first observation.
+        init_cov: its covariance, (..., ds, ds).
+        control: B, (..., ds, da).
+        feedthrough: G, (..., do, da).
+
+    Raises:
+        ValueError: for shapes that disagree, mixed devices, infinite entries, or an indefinite covariance.
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(
+        ...     transition=[[1, 1], [0, 1]], emission=[[1, 0]], process_cov=0.01, obs_cov=0.5, init_mean=0, init_cov=1
+        ... )
+        >>> model.sample(50, batch_shape=(8,)).obs.shape
+        torch.Size([8, 50, 1])
     """
 
     def __init__(
@@ -39,6 +59,9 @@ class LinearGaussianSSM(StateSpaceModel):
         control: Matrix | None = None,
         feedthrough: Matrix | None = None,
     ) -> None:
+        for name, noise in (("process_cov", process_cov), ("obs_cov", obs_cov)):
+            if is_noise_function(noise):
+                raise ValueError(f"{name} is a function, which makes the model nonlinear; use NonlinearSSM")
         super().__init__(
             {
                 "transition": transition,
@@ -95,6 +118,8 @@ class LinearGaussianSSM(StateSpaceModel):
         dtype, device = self.dtype, self.device
         if self.steps not in (None, check_count("steps", steps)):
             raise ValueError(f"steps is {steps} but the model's TimeVarying matrices have {self.steps}")
+        for name in self.padded:
+            check_finite(name, self.given(name))
         inputs = None if actions is None else as_tensor("actions", actions, dtype, device)
         if inputs is not None:
             if inputs.dim() < 2 or inputs.shape[-2] != steps:

@@ -1,28 +1,43 @@
 """What every state-space model shares: how its matrices are stored and checked, and what a filter asks of it."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_step, common_batch
+from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_step, common_batch, is_finite
+from advssm_torch._support.torch_private import own_buffer
+from advssm_torch._support.waits import is_checking
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
+from advssm_torch.ssm.buffers import Borrower
 from advssm_torch.ssm.covariance import LearnedCovariance, check_covariance
 from advssm_torch.ssm.linalg import identity, symmetrize
 
 
 @dataclass(frozen=True)
 class TimeVarying:
-    """Marks `value` as (..., T, m, n), one matrix a step. A time axis is never guessed from a shape."""
+    """Marks a model's matrix as one for each step. A time axis is never guessed from a shape.
+
+    Args:
+        value: the matrices (..., T, m, n). NaN may pad those that belong to a missing reading, or to the steps after a
+            series' last reading.
+
+    Example:
+        >>> noise = adv.TimeVarying([[[1.0]], [[100.0]]])  # the second reading is poor
+        >>> model = adv.LinearGaussianSSM(
+        ...     transition=1, emission=1, process_cov=0, obs_cov=noise, init_mean=0, init_cov=1
+        ... )
+        >>> adv.KalmanFilter(model)([[2.0], [9.0]]).mean.round(decimals=2).tolist()
+        [[1.0], [1.04]]
+    """
 
     value: TensorLike | LearnedCovariance
 
 
 Matrix = TensorLike | LearnedCovariance | TimeVarying
-Time = int | Tensor | None  # one step, or k steps as (k, 1, …, 1) for beliefs whose first axis runs over them
+Time = int | dict[str, Tensor] | None  # a step's number, or else the matrices that hold at it
 
 # Each matrix's axes, as the state's (s), the observation's (o) or the action's (a) size.
 _AXES = {
@@ -37,11 +52,18 @@ _AXES = {
 }
 
 
-class StateSpaceModel(nn.Module):
+def is_noise_function(noise: object) -> bool:
+    return callable(noise) and not isinstance(noise, LearnedCovariance)
+
+
+class StateSpaceModel(Borrower):
     """Holds matrices as parameters or buffers under their own names. A number stands for that multiple of I."""
 
     angular_states: Angles = ()
     angular_obs: Angles = ()
+    noise_functions: frozenset[str] = frozenset()  # the covariances that depend on the state and the action
+    padded: frozenset[str] = frozenset()  # the TimeVarying matrices that may hold NaN, which reads as 0
+    _lead = "init_mean"  # whose dtype is the model's
 
     def __init__(self, given: dict[str, Matrix | None], obs_dim: int | None = None) -> None:
         super().__init__()
@@ -56,20 +78,24 @@ class StateSpaceModel(nn.Module):
         self._names = tuple(name for name, value in values.items() if value is not None)
         self._store({name: value for name, value in values.items() if value is not None})
         self._measure(obs_dim)
+        self.padded = frozenset(
+            name for name in self.time_varying if not (is_checking() and is_finite(self.given(name)))
+        )
         for name in self._names:
             self._check_values(name)
 
     def _store(self, values: dict[str, TensorLike | LearnedCovariance]) -> None:
-        held = (value.log_scale if isinstance(value, LearnedCovariance) else value for value in values.values())
-        tensors = [value for value in held if isinstance(value, Tensor)]
-        dtypes = [tensor.dtype for tensor in tensors if tensor.is_floating_point()]
-        dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.float64
-        device = tensors[0].device if tensors else torch.device("cpu")
+        held = {name: x.log_scale if isinstance(x, LearnedCovariance) else x for name, x in values.items()}
+        tensors = {name: value for name, value in held.items() if isinstance(value, Tensor)}
+        device = next((tensor.device for tensor in tensors.values()), torch.device("cpu"))
+        widths = {name: tensor.dtype.itemsize for name, tensor in tensors.items() if tensor.is_floating_point()}
+        if widths and "init_mean" not in widths and not hasattr(values["init_mean"], "__array__"):
+            self._lead = max(widths, key=widths.__getitem__)
         for name, value in values.items():
+            tensor = as_tensor(name, held[name], torch.float64, device)  # type: ignore[arg-type]
             if isinstance(value, LearnedCovariance):
-                as_tensor(name, value.log_scale, dtype, device)
                 self.add_module(name, value)
-            elif isinstance(tensor := as_tensor(name, value, dtype, device), nn.Parameter):
+            elif isinstance(tensor, nn.Parameter):
                 self.register_parameter(name, tensor)
             else:
                 self.register_buffer(name, tensor)
@@ -79,7 +105,7 @@ class StateSpaceModel(nn.Module):
         sizes: dict[str, tuple[int, str]] = {"o": (obs_dim, "obs_dim")} if obs_dim else {}
         batches = {}
         for name in self._names:
-            shape, axes = tuple(self.stored(name).shape), "T" * (name in self.time_varying) + _AXES[name]
+            shape, axes = tuple(self.given(name).shape), "T" * (name in self.time_varying) + _AXES[name]
             if not shape and name not in self.time_varying:
                 continue
             if len(shape) < len(axes) or 0 in shape:
@@ -101,19 +127,26 @@ class StateSpaceModel(nn.Module):
         self.steps = known.get("T")
         self.batch_shape = common_batch(batches)
         for name in self._names:
-            if self.stored(name).dim() == 0 and len(set(self._shape(name))) > 1:
+            if self.given(name).dim() == 0 and len(set(self._shape(name))) > 1:
                 raise ValueError(f"{name} is a number but must have shape {self._shape(name)}, which is not square")
 
     def _shape(self, name: str) -> tuple[int, ...]:
         sizes = {"s": self.state_dim, "o": self.obs_dim, "a": self.action_dim}
         return tuple(sizes[axis] for axis in _AXES[name])
 
-    def stored(self, name: str) -> Tensor:
+    def given(self, name: str) -> Tensor:
         """The named matrix as it was given: it may be one number, and a covariance is not yet symmetrised."""
-        if (buffer := self._buffers.get(name)) is not None:  # many times faster than a module's attributes
+        if (buffer := own_buffer(self, name)) is not None:
             return buffer
+        if name in self.noise_functions:
+            raise ValueError(f"{name} depends on the state here, but this needs one that is a matrix")
         value = getattr(self, name)
         return value() if isinstance(value, LearnedCovariance) else value
+
+    def stored(self, name: str) -> Tensor:
+        """The same, with zeros for its padding."""
+        value = self.given(name)
+        return torch.where(value.isnan(), 0.0, value) if name in self.padded else value
 
     def _check_values(self, name: str) -> None:
         value = self.stored(name)
@@ -125,16 +158,19 @@ class StateSpaceModel(nn.Module):
     def check_learned(self) -> None:
         """Check again whatever an optimiser may have changed."""
         for name in self._names:
-            if name not in self._buffers or self.stored(name).requires_grad:
+            if (buffer := own_buffer(self, name)) is None or buffer.requires_grad:
                 self._check_values(name)
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.stored("init_mean").dtype
+        """That of `init_mean` or, if that was a list, of the widest tensor. Lists themselves keep all their digits."""
+        dtype = self.given(self._lead).dtype
+        is_outvoted = dtype.itemsize < 4 and self.given("init_mean").dtype != dtype
+        return torch.float32 if is_outvoted else dtype
 
     @property
     def device(self) -> torch.device:
-        return self.stored("init_mean").device
+        return self.given("init_mean").device
 
     def matrix(self, name: str, dtype: torch.dtype) -> Tensor:
         """The named matrix with numbers expanded, including its time axis if it has one."""
@@ -148,24 +184,43 @@ class StateSpaceModel(nn.Module):
         value = self.matrix(name, dtype)
         return value if name in self.time_varying else value.unsqueeze(-3)
 
+    def step_matrices(self) -> dict[str, Tensor]:
+        """Those that a step reads, each as `series` gives it, in float64."""
+        return {name: self.series(name, torch.float64) for name in self._names if not name.startswith("init_")}
+
     def matrix_at(self, name: str, t: Time, dtype: torch.dtype) -> Tensor:
         """The named matrix (..., m, n) at step `t`."""
+        if isinstance(t, dict):
+            return t[name]
         if name not in self.time_varying:
             return self.matrix(name, dtype)
         if t is None:
             raise ValueError(f"{name} is TimeVarying, so a single step needs t")
-        stored = self.stored(name)
-        if isinstance(t, Tensor) and t.dim():
-            value = stored.movedim(-3, 0)[t.flatten()].to(dtype)
-            value = value.unflatten(0, t.shape[: t.dim() + 3 - value.dim()])
-        else:
-            value = stored[..., check_step(t, stored.shape[-3]), :, :].to(dtype)
+        given = self.given(name)
+        value = given[..., check_step(t, given.shape[-3]), :, :].to(dtype)
+        value = torch.where(value.isnan(), 0.0, value) if name in self.padded else value
         return symmetrize(value) if name.endswith("_cov") else value
+
+    def noise_at(self, name: str, state: Tensor, action: Tensor | None, t: Time = None) -> Tensor:
+        """The covariance "process_cov" on leaving `state`, or "obs_cov" on observing it. It broadcasts with `state`."""
+        return self.matrix_at(name, t, state.dtype)
+
+    def extra_repr(self) -> str:
+        return f"state_dim={self.state_dim}, obs_dim={self.obs_dim}"
+
+    def twin(self, **changes: object) -> Self:
+        """The same parameters and buffers under other settings. `copy.copy` refuses a parametrised module."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **changes)
+        return twin
 
     def prior(self, dtype: torch.dtype | None = None) -> Belief:
         """The belief about the state one step before the first observation."""
         dtype = dtype or self.dtype
-        return Belief(self.matrix("init_mean", dtype).clone(), self.matrix("init_cov", dtype))
+        belief = Belief(self.matrix("init_mean", dtype).clone(), self.matrix("init_cov", dtype))
+        if self.given("init_mean").dtype.itemsize > dtype.itemsize:
+            belief.rounding = (self.matrix("init_mean", torch.float64) - belief.mean).detach()
+        return belief
 
     def wrap_state(self, state: Tensor) -> Tensor:
         """The same state (..., ds), with its angles in [−π, π]."""
@@ -186,8 +241,8 @@ class StateSpaceModel(nn.Module):
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
         """Raise ValueError if, near this state, a function of the model is random or mixes the rows of a batch."""
 
-    def takes_batches(self, state: Tensor, action: Tensor | None) -> bool:
-        """Whether many steps can be linearised in one call. Functions with their own Jacobians may not allow it."""
+    def takes_batches(self, states: Tensor, actions: Tensor | None) -> bool:
+        """Whether these steps (T, ..., ·) give the same when they are linearised in one call as one by one."""
         return True
 
     def check_actions(self, actions: Tensor | None) -> None:

@@ -1,48 +1,69 @@
 """A state-space model given by functions."""
 
-import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from advssm_torch._support.checks import TensorLike, check_number
+from advssm_torch._support.checks import TensorLike, as_tensor, check_number
+from advssm_torch._support.waits import is_checking
 from advssm_torch.ssm.angles import read_angles
 from advssm_torch.ssm.autodiff import jacobian
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.calls import call_guarded
-from advssm_torch.ssm.linalg import identity, sandwich
-from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time
+from advssm_torch.ssm.calls import Widen, call_guarded, is_ours
+from advssm_torch.ssm.linalg import identity, join, sandwich, symmetrize
+from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_noise_function
+from advssm_torch.ssm.probing import Habits, check_jacobian, differ, probes_near, treats_steps_apart
 from advssm_torch.ssm.unscented import SigmaPoints
 
 StateFunction = Callable[[Tensor, Tensor], Tensor]
 
-_PROBES = 7
-
 
 class NonlinearSSM(StateSpaceModel):
-    """s[t] = dynamics(s[t−1], a[t]) + noise, and o[t] = observation(s[t], a[t]) + noise.
+    """The model s[t] = dynamics(s[t−1], a[t]) + N(0, W) and o[t] = observation(s[t], a[t]) + N(0, V).
 
-    Functions take `state` (..., ds) and `action` (..., da), or None when there are no actions, and treat leading axes
-    as a batch. They may be modules with parameters. Without `observation` the state itself is observed. Jacobians come
-    from autograd unless they are supplied. The predicted covariance is A P Aᵀ / `discount` + `process_cov`.
+    Each function takes `state` (..., ds) and `action` (..., da), or None where there are no actions, and treats leading
+    axes as a batch. It may be a module with parameters. Matrices are given as to `LinearGaussianSSM`.
 
-    `angular_states` and `angular_obs` list the entries that are angles in radians. Without `observation`, either
-    implies the other.
+    Args:
+        dynamics: gives the mean of the next state, (..., ds).
+        obs_cov: V, or a function that gives it (..., do, do) at the predicted state.
+        init_mean: the mean (..., ds) of the state one step before the first observation.
+        init_cov: its covariance.
+        process_cov: W, or a function that gives it (..., ds, ds) at the state before the step.
+        discount: the predicted covariance is A P Aᵀ / `discount` + W, for the Jacobian A.
+        observation: gives the mean of the observation, (..., do). Without it, the state itself is observed.
+        dynamics_jacobian: gives (..., ds, ds). Without it, autograd does.
+        observation_jacobian: gives (..., do, ds), likewise.
+        obs_dim: the observation's size, if `obs_cov` does not show it and it is not the state's.
+        angular_states: the entries of the state that are angles in radians.
+        angular_obs: those of the observation. Without `observation`, either list implies the other.
+
+    Example:
+        >>> model = adv.NonlinearSSM(
+        ...     dynamics=lambda state, action: state + 0.1 * state.sin(),
+        ...     obs_cov=lambda state, action: torch.diag_embed(0.1 + state**2),
+        ...     process_cov=0.01, init_mean=[1.0], init_cov=1,
+        ... )
+        >>> adv.ExtendedKalmanFilter(model)([[1.2], [1.1]]).mean.shape
+        torch.Size([2, 1])
     """
 
     sigma_points: SigmaPoints | None = None  # set by `unscented`
+    rounding: frozenset[str] = frozenset()  # the functions that round the state, as `check_functions` found
+    _widened: frozenset[str] = frozenset()  # those that would, unless their new tensors are made float64
 
     def __init__(
         self,
         *,
         dynamics: StateFunction,
-        obs_cov: Matrix,
+        obs_cov: Matrix | StateFunction,
         init_mean: TensorLike,
         init_cov: Matrix,
-        process_cov: Matrix = 0.0,
+        process_cov: Matrix | StateFunction = 0.0,
         discount: float = 1.0,
         observation: StateFunction | None = None,
         dynamics_jacobian: StateFunction | None = None,
@@ -51,8 +72,20 @@ class NonlinearSSM(StateSpaceModel):
         angular_states: Sequence[int] = (),
         angular_obs: Sequence[int] = (),
     ) -> None:
-        given = {"init_mean": init_mean, "init_cov": init_cov, "process_cov": process_cov, "obs_cov": obs_cov}
+        given: dict[str, Any] = {
+            "init_mean": init_mean,
+            "init_cov": init_cov,
+            "process_cov": process_cov,
+            "obs_cov": obs_cov,
+        }
+        functions = {name: given.pop(name) for name in ("process_cov", "obs_cov") if is_noise_function(given[name])}
         super().__init__({**given}, obs_dim)
+        self.noise_functions = frozenset(functions)
+        for name, function in functions.items():
+            setattr(self, name, function)
+        if "obs_cov" in functions and observation is not None and not obs_dim:
+            with suppress(AttributeError, IndexError, RuntimeError, TypeError):  # it needs an action
+                self.obs_dim = call_guarded(observation, self.matrix("init_mean", torch.float64), None).shape[-1]
         if observation is None and self.obs_dim != self.state_dim:
             raise ValueError(
                 f"obs_cov is for {self.obs_dim} entries but the state has {self.state_dim}; pass observation"
@@ -68,9 +101,22 @@ class NonlinearSSM(StateSpaceModel):
             self.angular_states = self.angular_obs = tuple(sorted({*self.angular_states, *self.angular_obs}))
 
     def unscented(self, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> Self:
-        twin = copy.copy(self)
-        twin.sigma_points = SigmaPoints(self.state_dim, alpha, beta, kappa)
-        return twin
+        return self.twin(sigma_points=SigmaPoints(self.state_dim, alpha, beta, kappa))
+
+    def noise_at(self, name: str, state: Tensor, action: Tensor | None, t: Time = None) -> Tensor:
+        if name not in self.noise_functions:
+            return self.matrix_at(name, t, state.dtype)
+        size = self.state_dim if name == "process_cov" else self.obs_dim
+        cov = call_guarded(getattr(self, name), state, _for_each(state, action))
+        cov = as_tensor(name, cov, state.dtype, state.device).to(state.dtype)
+        cov = cov if cov.dim() else cov * identity(size, cov)
+        leading = zip(cov.shape[-3::-1], state.shape[-2::-1], strict=False)
+        if cov.shape[-2:] != (size, size) or cov.dim() > state.dim() + 1 or any(x not in (1, y) for x, y in leading):
+            raise ValueError(
+                f"{name} gave {tuple(cov.shape)} for the states {tuple(state.shape)}; it must give (..., {size}, "
+                f"{size}), as torch.diag_embed makes of variances, and obs_dim sets the sensor's size"
+            )
+        return symmetrize(cov)
 
     def linearize_transition(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         value, slope, noise_cov = self._linearize("dynamics", belief, action, "process_cov", t)
@@ -80,13 +126,13 @@ class NonlinearSSM(StateSpaceModel):
 
     def linearize_emission(self, belief: Belief, action: Tensor | None, t: Time) -> Linearization:
         if self.observation is None:
-            noise_cov = self.matrix_at("obs_cov", t, belief.cov.dtype)
+            noise_cov = self.noise_at("obs_cov", belief.mean, action, t).to(belief.cov.dtype)
             return Linearization(belief.mean, identity(self.state_dim, noise_cov), noise_cov)
         return self._linearize("observation", belief, action, "obs_cov", t)
 
     def _linearize(self, name: str, belief: Belief, action: Tensor | None, noise: str, t: Time) -> Linearization:
         (mean, cov), rows, supplied = belief, self._rows(name), self._supplied(name)
-        evaluate, noise_cov = partial(self.evaluate, name, action=action), self.matrix_at(noise, t, cov.dtype)
+        evaluate, noise_cov = partial(self.evaluate, name, action=action), self.noise_at(noise, mean, action, t)
         if self.sigma_points is not None:
             angles = self.angular_states if name == "dynamics" else self.angular_obs
             value, slope, missed = self.sigma_points.linearize(evaluate, belief, self.angular_states, angles)
@@ -99,14 +145,15 @@ class NonlinearSSM(StateSpaceModel):
                 raise ValueError(
                     f"{name}_jacobian gave {tuple(slope.shape)}; it must give (..., {rows}, {self.state_dim})"
                 )
-        return Linearization(value.to(mean.dtype), slope.to(cov.dtype), noise_cov)
+        return Linearization(value.to(mean.dtype), slope.to(cov.dtype), noise_cov.to(cov.dtype))
 
     def _rows(self, name: str) -> int:
         return self.state_dim if name == "dynamics" else self.obs_dim
 
     def evaluate(self, name: str, state: Tensor, action: Tensor | None) -> Tensor:
         """The value of "dynamics" or "observation", which can change neither argument."""
-        value = call_guarded(getattr(self, name), state, _for_each(state, action))
+        with Widen() if name in self._widened and state.dtype == torch.float64 else nullcontext():
+            value = call_guarded(getattr(self, name), state, _for_each(state, action))
         if not isinstance(value, Tensor):
             raise ValueError(f"{name} must return a tensor, not {type(value).__name__}")
         if value.shape != (*state.shape[:-1], self._rows(name)):
@@ -125,48 +172,54 @@ class NonlinearSSM(StateSpaceModel):
     def _supplied(self, name: str) -> StateFunction | None:
         return getattr(self, f"{name}_jacobian") if self.sigma_points is None else None
 
-    @torch.no_grad()
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
-        probes = _probes(state)
+        probes, action = probes_near(state), None if action is None else action.detach()
+        self._widened = self.rounding = frozenset()
         for name in self._functions():
-            evaluate = partial(self.evaluate, name, action=action)
-            if self._supplied(name) is None:
-                first, again = evaluate(probes), evaluate(probes)
-            else:
-                first, again = (torch.stack([evaluate(probe) for probe in probes]) for _ in range(2))
-            if _differ(first, again):
+            if not is_ours(getattr(self, name)) or isinstance(getattr(self, name), torch.nn.Module):
+                self._check_function(name, probes, action)
+        for name in self.noise_functions:
+            self.noise_at(name, probes, action)
+
+    def _check_function(self, name: str, probes: Tensor, action: Tensor | None) -> None:
+        evaluate, is_batched = partial(self.evaluate, name, action=action), self._supplied(name) is None
+        probes = probes if is_batched else probes[-1]
+        with torch.enable_grad(), Habits() as habits:
+            first = evaluate(probes)
+        if habits.narrows:
+            self._widened |= {name}
+            with torch.enable_grad(), Habits() as habits:
+                first = evaluate(probes)
+            if habits.narrows:
+                self._widened, self.rounding = self._widened - {name}, self.rounding | {name}
+        if not is_checking():
+            return
+        with torch.no_grad():
+            if differ(first, torch.stack([evaluate(probes) for _ in range(1 if is_batched else 8)])):
                 raise ValueError(
                     f"{name} is random, but must give the mean; call .eval() on a network with dropout, "
                     "and describe noise by process_cov and obs_cov"
                 )
-            if self._supplied(name) is None and _differ(first[2:], evaluate(probes[2:])):
+            if is_batched and differ(first[2:], evaluate(probes[2:])):
                 raise self._not_row_by_row(name, "mixes its rows, as batch normalisation does until .eval()")
+        if is_batched and habits.cuts and self.sigma_points is None and name not in self.rounding:
+            check_jacobian(name, evaluate, probes.double(), self._rows(name), habits.exits)
 
-    @torch.no_grad()
-    def takes_batches(self, state: Tensor, action: Tensor | None) -> bool:
-        probes = _probes(state)
-        for name in self._functions():
-            if (supplied := self._supplied(name)) is not None:
-                for function, axes in ((getattr(self, name), 1), (supplied, 2)):
-                    alone = call_guarded(function, probes[-1], _for_each(state, action))
-                    try:
-                        together = call_guarded(function, probes, _for_each(probes, action))
-                        if _differ(alone, together.expand(*probes.shape[:-1], *alone.shape[-axes:])[-1]):
-                            return False
-                    except (IndexError, RuntimeError, TypeError, ValueError):
-                        return False
-        return True
+    def takes_batches(self, states: Tensor, actions: Tensor | None) -> bool:
+        names = self._functions()
+        if all(is_ours(getattr(self, name)) for name in (*names, *self.noise_functions)):
+            return True
 
+        def everything(state: Tensor, action: Tensor | None) -> Tensor:
+            matrices = [self.noise_at(name, state, action) for name in self.noise_functions]
+            slopes = filter(None, map(self._supplied, names))
+            matrices += [call_guarded(slope, state, _for_each(state, action)).to(state.dtype) for slope in slopes]
+            return join(
+                [*(self.evaluate(name, state, action) for name in names), *(x.flatten(-2) for x in matrices)], -1
+            )
 
-def _probes(state: Tensor) -> Tensor:
-    """A few distinct states near this one, on a new first axis."""
-    nudges = torch.arange(_PROBES, dtype=state.dtype, device=state.device).reshape(-1, *(1,) * state.dim())
-    return state.detach() + 1e-3 * nudges * (1 + state.detach().abs())
+        return treats_steps_apart(everything, states, actions)
 
 
 def _for_each(state: Tensor, action: Tensor | None) -> Tensor | None:
     return None if action is None else action.to(state.dtype).expand(*state.shape[:-1], -1)
-
-
-def _differ(first: Tensor, second: Tensor) -> bool:
-    return bool((first - second).abs().amax() > 1e-4 * first.abs().amax())

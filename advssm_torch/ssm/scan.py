@@ -15,6 +15,11 @@ Steps = Sequence[Tensor]
 _SHORT, _WIDE = 24, 1000  # steps, and entries a step
 
 
+def time_first(series: Tensor, axes: int, rank: int) -> Tensor:
+    """From (..., T, *axes) to (T, ..., *axes), with `rank` batch axes."""
+    return series[(None,) * (rank + 1 + axes - series.dim())].movedim(rank, 0)
+
+
 def window(series: Tensor, start: int, stop: int) -> Tensor:
     """Steps `start` to `stop`, or the one matrix that they all share."""
     last = series.shape[-3] - 1

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.checks import check_number
+from advssm_torch._support.torch_private import is_transformed, is_watched
+from advssm_torch._support.waits import surely
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.linalg import eliminate, matmul, outer
+from advssm_torch.ssm.linalg import diagonal, eliminate, matmul, outer
 
+_SLIT = 1e-4  # the step of a second difference, at which rounding and truncation cost alike
 _WIDEST_ANGLE = 2.5  # a sigma point half a turn away would pass for one on the other side
 
 
@@ -35,6 +38,11 @@ class SigmaPoints:
     ) -> Linearization:
         """The transform's mean, the fitted slope, and as `noise_cov` the covariance that the line misses."""
         spread = eliminate(belief.cov)
+        live = spread.live.expand_as(belief.mean).movedim(-1, 0).unsqueeze(-1)
+        opens = (belief.cov.requires_grad or is_transformed()) and (is_watched() or not surely(spread.live))
+        if opens:  # points that have no spread would see no slope, and the gradient by that variance would be lost
+            width = _SLIT * (1 + diagonal(belief.cov).abs().sqrt() + _SLIT * belief.mean.abs()).detach()
+            spread = eliminate(belief.cov + torch.diag_embed(torch.where(spread.live, 0.0, width.square())))
         axes = spread.factor.mT.expand(*belief.mean.shape, -1).movedim(-2, 0)  # (n, ..., n)
         reach = torch.full_like(axes[..., :1], self.alpha * math.sqrt(self.size + self.kappa))
         for i in angles_in:
@@ -43,6 +51,8 @@ class SigmaPoints:
         values = function(belief.mean + torch.cat([torch.zeros_like(offsets[:1]), offsets, -offsets]))
         ahead, behind = wrap(values[1:] - values[0], angles_out).chunk(2)
         rise, bend = (ahead - behind) / (2 * reach), (ahead + behind) / (2 * reach)
+        if opens:
+            bend = torch.where(live, bend, bend - bend.detach())
         shift, bends = (bend / reach).sum(0), bend.movedim(0, -1)
         missed = matmul(bends, bends.mT, (self.beta - self.alpha**2) * outer(shift))
         return Linearization(values[0] + shift, matmul(rise.movedim(0, -1), spread.whitener), missed)

@@ -11,7 +11,8 @@ from reference import assert_close, build, exact_smoother, random_matrices, rela
 from torch.autograd import forward_ad
 
 import advssm_torch as adv
-from advssm_torch._native.kernels.kernel import Kernel, can_take, torch_only
+from advssm_torch._native import can_take, torch_only
+from advssm_torch._native.kernels.kernel import Kernel
 from advssm_torch.filters.methods.compiled import estimate_compiled, step_compiled
 from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.belief import correct

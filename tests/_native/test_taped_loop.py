@@ -13,7 +13,7 @@ from toy import AGENT, hold
 
 import advssm_torch as adv
 from advssm_torch import rl
-from advssm_torch._native.kernels.kernel import can_take, torch_only
+from advssm_torch._native import can_take, torch_only
 from advssm_torch._native.tapes.taped import PLAIN_CALLS
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.rl.attackers.standard import NAMED

@@ -1,57 +1,21 @@
 """Calls a kernel on tensors, or declines, so that the caller falls back on the torch code."""
 
 import math
-import os
 import struct
-import sys
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import lru_cache, wraps
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.autograd import forward_ad
-from torch.overrides import _get_current_function_mode_stack
-from torch.utils._device import DeviceContext
+from torch import Tensor
 
-from advssm_torch._support.torch_private import is_watched
+from advssm_torch._native.admission import can_take, loaded
 
 LARGEST_SIZE = 32  # of a matrix's side; a kernel keeps its matrices on the stack
 
-_enabled = os.environ.get("ADVSSM_KERNELS") != "0" and sys.platform != "win32"
-
-T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-@contextmanager
-def torch_only() -> Iterator[None]:
-    """Switch the kernels off, in every thread."""
-    global _enabled
-    before, _enabled = _enabled, False
-    try:
-        yield
-    finally:
-        _enabled = before
-
-
-def can_take(*tensors: Tensor | None) -> bool:
-    """Whether these are plain tensors on the CPU, and nothing in torch needs to see what is done with them."""
-    tracking = torch.is_grad_enabled()
-    for tensor in tensors:
-        if tensor is not None and (
-            (tracking and tensor.requires_grad) or not tensor.is_cpu or type(tensor) not in (Tensor, nn.Parameter)
-        ):
-            return False
-    if not _enabled or torch.compiler.is_compiling() or torch._C._is_tracing() or is_watched():
-        return False
-    if torch._C._is_torch_function_mode_enabled():
-        return all(isinstance(mode, DeviceContext) for mode in _get_current_function_mode_stack())
-    return forward_ad._current_level < 0 and not torch._C._are_functorch_transforms_active()
 
 
 class Argument(NamedTuple):
@@ -60,17 +24,6 @@ class Argument(NamedTuple):
     sizes: tuple[int, ...]  # of a matrix, a vector or a number
     axes: int  # of its table, or 0 if it is none
     multiple: bool  # whether it is one number that stands for that multiple of the identity
-
-
-def loaded(load: Callable[[], T]) -> T | None:
-    """What `load` makes with LLVM. Where that cannot run, the kernels go off for good."""
-    global _enabled
-    try:
-        return load()
-    except (ImportError, OSError, RuntimeError) as error:
-        _enabled = False
-        warnings.warn(f"LLVM cannot run here, so the layers take their slower torch code: {error}", stacklevel=2)
-        return None
 
 
 def _compile(*variant: Any) -> Callable[[bytes], int] | None:

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import logging
 import os
+import stat
 import sys
 import time
 from collections.abc import Callable
@@ -47,7 +48,14 @@ def _machine(effort: int = 3) -> Any:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "advssm_torch"
+    home = Path(os.environ.get("XDG_CACHE_HOME", ""))
+    return (home if home.is_absolute() else Path.home() / ".cache") / "advssm_torch"
+
+
+def _check_private(status: os.stat_result) -> None:
+    """Machine code that someone else could have written must not run."""
+    if status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise PermissionError(f"others may write to the kernel cache {cache_folder()}, so it is not used")
 
 
 @cache
@@ -73,18 +81,24 @@ def _machine_code(name: str, variant: object, record: Callable[[], ir.Module], q
         repr((variant, quick, sys.platform, _processor(), binding.llvm_version_info)).encode() + _sources()
     )
     filename = f"{name}-{key.hexdigest()[:32]}.kernel"
-    with suppress(OSError, RuntimeError):
-        stored = (cache_folder() / filename).read_bytes()
+    with suppress(OSError, RuntimeError), (cache_folder() / filename).open("rb") as file:
+        _check_private(cache_folder().stat())
+        _check_private(os.fstat(file.fileno()))
+        stored = file.read()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
             return stored[32:]
     began = time.perf_counter()
     code = _compile(str(record()), quick)
     log.debug("compiled the kernel %s in %.2f s", name, time.perf_counter() - began)
-    with suppress(OSError, RuntimeError):  # without a cache, the next process compiles it again
+    try:
         cache_folder().mkdir(0o700, parents=True, exist_ok=True)
+        _check_private(cache_folder().stat())
         draft = cache_folder() / f"{uuid4().hex}.draft"
+        draft.touch(0o600)
         draft.write_bytes(hashlib.sha256(code).digest() + code)
         draft.replace(cache_folder() / filename)
+    except (OSError, RuntimeError) as error:
+        log.info("the next process will compile %s again: %s", name, error)
     return code
 
 

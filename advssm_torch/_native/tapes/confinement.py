@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.overrides import TorchFunctionMode
 
-from advssm_torch._native.tapes.lines import Untapeable
+from advssm_torch._native.admission import Declined
 from advssm_torch._support.collector import collector_paused
 
 _KNOWN_CODE = {"advssm_torch", "torch", "numpy", "scipy", "llvmlite", *sys.stdlib_module_names}
@@ -39,13 +39,15 @@ def noting_foreign_code() -> Iterator[set[str]]:
 
 
 class KeptInTorch(TorchFunctionMode):
-    """Raises `Untapeable` if a tensor that `varies` with the row is read past torch's operators."""
+    """Raises `Declined` if a tensor that `varies` with the row is read past torch's operators."""
 
     def __init__(self, varies: Callable[[Any], bool]) -> None:
         super().__init__()
         self._varies = varies
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if getattr(function, "__name__", "") in _EXITS and self._varies(args):
-            raise Untapeable("it takes numbers out of torch")
+        name = getattr(function, "__name__", "")
+        copies_a_list = name in ("tensor", "as_tensor", "new_tensor") and isinstance(args[-1], list | tuple)
+        if (name in _EXITS and self._varies(args)) or (copies_a_list and self._varies(args[-1])):
+            raise Declined("it takes numbers out of torch")
         return function(*args, **kwargs or {})

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from advssm_torch._native.admission import Declined
+
 # In lines: of a listing, and of one operator. A larger function spends its time in networks, and gains little.
-_LONGEST, _WIDEST = 400_000, 10_000
-
-
-class Untapeable(Exception):
-    """The function does something that a tape cannot repeat."""
+_LONGEST, _WIDEST = 400_000, 20_000
+_LONGEST_CHAIN = 3  # terms of a sum of products, above which it is one instruction
 
 
 class Dense(NamedTuple):
@@ -25,8 +24,8 @@ class Dense(NamedTuple):
 class Line:
     """A number that `operation` computes from `operands`. Truth values are 0 and 1, and integers are floats too.
 
-    `detail` is the place of a "load" or a "store". Of a "dense" it is the layer, its "output" lines and its "rectified"
-    ones, and of an "output" its "rectified" twin.
+    `detail` is the place of a "load", a "store" or a "parameter". Of a "dense" it is the layer, its "output" lines and
+    its "rectified" ones, and of an "output" its "rectified" twin.
     """
 
     __slots__ = ("operation", "operands", "detail", "is_single")
@@ -45,10 +44,7 @@ class Line:
         return line("sub", other, self)
 
     def __mul__(self, other: "Number") -> "Number":
-        return self if other == 1 else line("mul", self, other)
-
-    def __truediv__(self, other: "Number") -> "Number":
-        return self if other == 1 else line("div", self, other)
+        return self if other == 1 else 0.0 if _vanishes(other) else line("mul", self, other)
 
     def __neg__(self) -> "Number":
         return self * -1.0
@@ -63,15 +59,22 @@ Number = Line | float
 
 # In the order of writing. The key says what a line computes, so that nothing is computed twice.
 listing: ContextVar[dict[Any, Line]] = ContextVar("listing")
+_finite: ContextVar[bool] = ContextVar("finite")
 
 
 @contextmanager
-def new_listing() -> Iterator[dict[Any, Line]]:
-    token = listing.set({})
+def new_listing(*, finite: bool = False) -> Iterator[dict[Any, Line]]:
+    """With `finite`, 0 · x is 0. That drops most of a Jacobian's work, but a NaN too, so the result needs a check."""
+    tokens = listing.set({}), _finite.set(finite)
     try:
         yield listing.get()
     finally:
-        listing.reset(token)
+        listing.reset(tokens[0])
+        _finite.reset(tokens[1])
+
+
+def _vanishes(x: Number) -> bool:
+    return x == 0 and _finite.get()
 
 
 def line(operation: str, *operands: Number, detail: Any = None, is_single: bool = False) -> Line:
@@ -83,7 +86,7 @@ def line(operation: str, *operands: Number, detail: Any = None, is_single: bool 
 
 def check_length(more: int) -> None:
     if more > _WIDEST or len(listing.get()) > _LONGEST:
-        raise Untapeable("it does too much to a row")
+        raise Declined("it does too much to a row")
 
 
 def _is_single(x: Number) -> bool:
@@ -98,10 +101,12 @@ def single(x: Number) -> Number:
 
 
 def divide(x: Number, y: Number) -> Number:
-    return x if y == 1 else line("div", x, y)
+    return x if y == 1 or _vanishes(x) else line("div", x, y)
 
 
 def where(condition: Number, then: Number, otherwise: Number) -> Number:
+    if then is otherwise or then == otherwise == 0:
+        return then
     if not isinstance(condition, Line):
         return then if condition else otherwise
     return line("where", condition, then, otherwise, is_single=_is_single(then) and _is_single(otherwise))
@@ -129,10 +134,12 @@ def equal(x: Number, y: Number) -> Number:
 
 def dot(left: list[Number], right: list[Number]) -> Number:
     """Leaves out the terms with a constant zero, as most of an identity matrix has."""
+    terms = [(x, y) for x, y in zip(left, right, strict=True) if x != 0 and y != 0]
+    if len(terms) > _LONGEST_CHAIN:
+        return line("dot", *(factor for term in terms for factor in term))
     total: Number = 0.0
-    for x, y in zip(left, right, strict=True):
-        if x != 0 and y != 0:
-            total = total + x * y if total == 0 or x == 1 or y == 1 else line("fma", x, y, total)
+    for x, y in terms:
+        total = total + x * y if total == 0 or x == 1 or y == 1 else line("fma", x, y, total)
     return total
 
 

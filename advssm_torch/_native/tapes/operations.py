@@ -4,12 +4,13 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import accumulate
 from typing import Any
 
+from advssm_torch._native.admission import Declined
 from advssm_torch._native.tapes.lines import (
     Line,
     Number,
-    Untapeable,
     at_most,
     divide,
     dot,
@@ -52,7 +53,9 @@ def _lerp(start: Number, end: Number, weight: Number) -> Number:
 
 
 def _power(x: Number, y: Number) -> Number:
-    return x if y == 1 else x * x if y == 2 else line("pow", x, y)
+    if y in (0.5, -0.5):  # which torch takes by the root, with its own signs at −0 and −∞
+        return line("sqrt", x) if y == 0.5 else divide(1.0, line("sqrt", x))
+    return 1.0 if y == 0 else x if y == 1 else x * x if y == 2 else line("pow", x, y)
 
 
 def _remainder(x: Number, y: Number) -> Number:
@@ -66,27 +69,59 @@ def _threshold_backward(slope: Number, x: Number, threshold: Number) -> Number:
     return where(at_most(x, threshold), 0.0, slope)
 
 
-def _nan_to_num(x: Number, nan: Number = 0.0) -> Number:
+def _nan_to_num(x: Number, nan: Number | None = None, *_: Number | None) -> Number:
     line("require", _not(equal(line("abs", x), math.inf)))  # what replaces an infinity depends on the dtype
-    return where(equal(x, x), x, nan)
+    return where(equal(x, x), x, 0.0 if nan is None else nan)
 
+
+def _quotient(x: Number, y: Number, *, rounding_mode: str | None = None) -> Number:
+    if rounding_mode is None:
+        return divide(x, y)
+    return line("round", divide(x - (_remainder(x, y) if rounding_mode == "floor" else line("fmod", x, y)), y))
+
+
+def _unary(name: str) -> Callable[[Number], Number]:
+    return lambda x: line(name, x)
+
+
+def _sigmoid(x: Number) -> Number:
+    return divide(1.0, line("exp", -x) + 1.0)
+
+
+def _softplus(x: Number, beta: Number = 1.0, limit: Number = 20.0) -> Number:
+    return where(less(limit, x * beta), x, divide(line("log1p", line("exp", x * beta)), beta))
+
+
+def _normal_below(x: Number) -> Number:
+    return (line("erf", x * 0.5**0.5) + 1.0) * 0.5
+
+
+def _elu_backward(slope: Number, alpha: float, scale: float, rate: float, is_result: float, x: Number) -> Number:
+    below = x + alpha * scale if is_result else line("exp", x * rate) * (alpha * scale)
+    return slope * where(at_most(x, 0.0), below * rate, scale)
+
+
+UNARY_LIBRARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "log", "log1p", "expm1", "erf")
 
 # Entry by entry. A keyword that is not listed makes the function untapeable.
 POINTWISE: dict[str, Callable[..., Number]] = {
-    **{name: partial(line, name) for name in ("abs", "sqrt", "exp", "tanh", "log", "sin", "cos", "atan2", "round")},
+    **{name: _unary(name) for name in ("abs", "sqrt", "exp", "tanh", "round", "floor", *UNARY_LIBRARY)},
+    "atan2": lambda y, x: line("atan2", y, x),
+    "fmod": lambda x, y: line("fmod", x, y),
+    "hypot": lambda x, y: line("hypot", x, y),
     "add": lambda x, y, *, alpha=1.0: x + y * alpha,
     "sub": lambda x, y, *, alpha=1.0: x - y * alpha,
     "rsub": lambda x, y, alpha=1.0: y - x * alpha,
-    "mul": operator.mul,
-    "neg": operator.neg,
-    "div": divide,
+    "mul": lambda x, y: x * y,
+    "neg": lambda x: -x,
+    "div": _quotient,
     "reciprocal": partial(divide, 1.0),
     "rsqrt": lambda x: divide(1.0, line("sqrt", x)),
     "pow": _power,
     "remainder": _remainder,
     "addcmul": lambda x, y, z, *, value=1.0: x + y * value * z,
     "lerp": _lerp,
-    "sgn": lambda x: less(0.0, x) - less(x, 0.0),
+    **dict.fromkeys(("sgn", "sign"), lambda x: less(0.0, x) - less(x, 0.0)),
     "maximum": maximum,
     "minimum": minimum,
     "clamp": _clamp,
@@ -94,7 +129,18 @@ POINTWISE: dict[str, Callable[..., Number]] = {
     "clamp_max": minimum,
     "hardtanh": lambda x, low=-1.0, high=1.0: _clamp(x, low, high),
     "relu": relu,
-    "sigmoid": lambda x: divide(1.0, line("exp", -x) + 1.0),
+    "sigmoid": _sigmoid,
+    "silu": lambda x: x * _sigmoid(x),
+    "leaky_relu": lambda x, below=0.01: where(less(0.0, x), x, x * below),
+    "elu": lambda x, alpha=1.0: where(less(0.0, x), x, line("expm1", x) * alpha),
+    "softplus": _softplus,
+    "gelu": lambda x: x * _normal_below(x),
+    "silu_backward": lambda slope, x: slope * _sigmoid(x) * (1.0 + x * (1.0 - _sigmoid(x))),
+    "leaky_relu_backward": lambda slope, x, below, is_result: where(less(0.0, x), slope, slope * below),
+    "elu_backward": _elu_backward,
+    "softplus_backward": lambda slope, x, beta, limit: where(less(limit, x * beta), slope, slope * _sigmoid(x * beta)),
+    "gelu_backward": lambda slope, x: slope * (_normal_below(x) + x * line("exp", x * x * -0.5) * math.tau**-0.5),
+    "hardtanh_backward": lambda slope, x, low, high: where(_or(at_most(x, low), at_most(high, x)), 0.0, slope),
     "threshold_backward": _threshold_backward,
     "tanh_backward": lambda slope, y: slope * (1.0 - y * y),
     "sigmoid_backward": lambda slope, y: slope * (1.0 - y) * y,
@@ -129,7 +175,7 @@ def _mean(xs: Numbers) -> Number:
 
 def _norm(xs: Numbers, ord: float = 2) -> Number:
     if ord != 2:
-        raise Untapeable(f"it takes a norm of order {ord}")
+        raise Declined(f"it takes a norm of order {ord}")
     return line("sqrt", dot(xs, xs))
 
 
@@ -158,12 +204,12 @@ REDUCTIONS: dict[str, tuple[Callable[..., Number], ...]] = {
     "mean": (_mean,),
     "std": (_std,),
     "linalg_vector_norm": (_norm,),
-    "amax": (partial(reduce, maximum),),
-    "amin": (partial(reduce, minimum),),
+    "amax": (lambda xs: reduce(maximum, xs),),
+    "amin": (lambda xs: reduce(minimum, xs),),
     "argmax": (_argmax,),
     "argmin": (_argmin,),
-    "max": (partial(reduce, maximum), _argmax),
-    "min": (partial(reduce, minimum), _argmin),
+    "max": (lambda xs: reduce(maximum, xs), _argmax),
+    "min": (lambda xs: reduce(minimum, xs), _argmin),
     "any": (lambda xs: reduce(_or, xs, 0.0),),
     "all": (lambda xs: reduce(_and, xs, 1.0),),
 }
@@ -180,7 +226,7 @@ def _require_index(index: Number, count: int) -> None:
 
 
 def pick(xs: Numbers, index: Number) -> Number:
-    if isinstance(index, float):
+    if not isinstance(index, Line):
         return xs[int(index)]
     _require_index(index, len(xs))
     return reduce(lambda found, i: where(equal(index, float(i)), xs[i], found), range(1, len(xs)), xs[0])
@@ -196,6 +242,11 @@ def _scatter(combine: Callable[[Number, Number], Number], xs: Numbers, indices: 
 # From the entries of each tensor along the one axis `dim`, to those of the result.
 ALONG_AN_AXIS: dict[str, Callable[..., Numbers]] = {
     "_softmax": _softmax,
+    "_softmax_backward_data": lambda slopes, ys, _: [
+        y * (x - dot(slopes, ys)) for x, y in zip(slopes, ys, strict=True)
+    ],
+    "cumsum": lambda xs: list(accumulate(xs)),
+    "linalg_cross": lambda xs, ys: [xs[i - 2] * ys[i - 1] - xs[i - 1] * ys[i - 2] for i in range(3)],
     "gather": lambda xs, indices: [pick(xs, index) for index in indices],
     "scatter": partial(_scatter, lambda _, value: value),
     "scatter_add": partial(_scatter, operator.add),
@@ -203,11 +254,12 @@ ALONG_AN_AXIS: dict[str, Callable[..., Numbers]] = {
 }
 
 # These only move the entries of their first argument about, and fill the rest with zeros.
-MOVES = {"cat", "stack", "flip", "roll", "repeat", "index", "index_select"}
+MOVES = {"cat", "stack", "flip", "roll", "repeat", "index", "index_select", "diag_embed", "tril", "triu"}
 MOVES |= {"select_backward", "slice_backward", "diagonal_backward", "constant_pad_nd"}
 
 # These read only the shape of their argument.
 FACTORIES = {"zeros_like", "ones_like", "full_like", "new_zeros", "new_ones", "new_full", "new_empty_strided"}
+FACTORIES |= {"empty_like", "new_empty"}
 
 # What these mean when all their tensors hold truth values.
 ON_TRUTHS = {

@@ -1,83 +1,94 @@
 """A tape as a function of tensors."""
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch._native.tapes.lines import Line, Untapeable, line, new_listing
+from advssm_torch._native.admission import Declined, loaded
+from advssm_torch._native.tapes.lines import Line, new_listing
 from advssm_torch._native.tapes.recorder import Recorder
+from advssm_torch._native.tapes.snapshot import Contents
+from advssm_torch._support.collector import collector_paused
 
 Tensors = Sequence[Tensor | None]
 
 
 class Playback:
-    """Records `function` on the first row of `arguments`. Raises `Untapeable`.
+    """Records `function` on the first row of `arguments`. Raises `Declined`.
 
-    The ranks count the axes of a row of each argument and result. A tensor with one axis more has the batch's rows.
+    The ranks count the axes of a row of each argument and result. A tensor with one axis more has the batch's rows, as
+    every result does if there are no `result_ranks`. A tape `for_users` also takes float32, and trained weights.
     """
 
     def __init__(
-        self, function: Callable[..., Tensors], arguments: Tensors, ranks: list[int], result_ranks: list[int]
+        self,
+        function: Callable[..., Tensors],
+        arguments: Tensors,
+        ranks: list[int],
+        result_ranks: list[int] | None,
+        *,
+        for_users: bool = False,
     ) -> None:
-        from advssm_torch._native.tapes.tape import Tape  # LLVM is loaded only when it is needed
-
-        self._loaded: dict[int, torch.Size] = {}  # the shape of a row of each argument that has rows
+        if (module := loaded(lambda: import_module("advssm_torch._native.tapes.tape"))) is None:
+            raise Declined("LLVM cannot run here")
+        self._loaded: dict[int, tuple[torch.Size, torch.dtype]] = {}  # of a row of each argument that has rows
         self._stored: dict[int, tuple[torch.Size, torch.dtype]] = {}  # likewise for the results
-        recording = Recorder()
-        with new_listing() as lines:
-            example = [self._load(recording, *each) for each in zip(range(len(ranks)), arguments, ranks, strict=True)]
+        recorder, example = Recorder(reads_trained=for_users), list(arguments)
+        with collector_paused(), new_listing() as lines:
+            for index, (argument, rank) in enumerate(zip(arguments, ranks, strict=True)):
+                if argument is not None and argument.dim() > rank:
+                    if argument.dim() > rank + 1 or not (for_users or argument.dtype == torch.float64):
+                        raise Declined(f"it takes {argument.dtype} of shape {tuple(argument.shape)}")
+                    example[index] = recorder.load(argument[:1], len(self._loaded))
+                    self._loaded[index] = argument.shape[1:], argument.dtype
             self._shared = {i: x for i, x in enumerate(arguments) if i not in self._loaded}
-            self._results = list(recording.run(function, example))
-            for index, (result, rank) in enumerate(zip(self._results, result_ranks, strict=True)):
-                self._store(recording, index, result, rank)
-            self._tape = Tape(lines.values())
-        self._first = min(self._loaded)
+            self._results = list(recorder.run(function, example))
+            for index, result in enumerate(self._results):
+                if result is not None:
+                    self._store(recorder, index, result, result_ranks[index] if result_ranks else result.dim() - 1)
+            self._tape = module.Tape(lines.values())
+        self._first, self.rounds, self._read = min(self._loaded), self._tape.rounds, [*recorder.givens.values()]
         constant = (x for i, x in enumerate(self._results) if i not in self._stored)
-        watched = [*recording.givens.values(), *self._shared.values(), *constant]
-        self._givens = [x for x in watched if x is not None and not x.is_inference()]
-        self._versions = [x._version for x in self._givens]
+        self._givens = Contents([*self._read, *self._shared.values(), *constant])
 
-    def _load(self, recording: Recorder, index: int, argument: Tensor | None, rank: int) -> Tensor | None:
-        if argument is None or argument.dim() <= rank:
-            return argument
-        if argument.dtype != torch.float64 or argument.dim() > rank + 1:
-            raise Untapeable(f"it takes {argument.dtype} of shape {tuple(argument.shape)}")
-        row, place = argument[:1].clone(), len(self._loaded)
-        entries = [line("load", detail=(place, entry, row.numel())) for entry in range(row.numel())]
-        recording.assign(row, np.array(entries, object).reshape(row.shape))
-        self._loaded[index] = row.shape[1:]
-        return row
-
-    def _store(self, recording: Recorder, index: int, result: Tensor | None, rank: int) -> None:
-        if result is None:
-            return
-        numbers, place = recording.numbers(result).flat, len(self._loaded) + len(self._stored)
+    def _store(self, recorder: Recorder, index: int, result: Tensor, rank: int) -> None:
         if result.dim() > rank and len(result) == 1:
-            for entry, number in enumerate(numbers):
-                line("store", number, detail=(place, entry, result.numel()))
+            recorder.store(result, len(self._loaded) + len(self._stored))
             self._stored[index] = result.shape[1:], result.dtype
-        elif result.dim() > rank or any(isinstance(number, Line) for number in numbers):
-            raise Untapeable("it mixes its rows")
+        elif result.dim() > rank or any(isinstance(number, Line) for number in recorder.numbers(result).flat):
+            raise Declined("it mixes its rows")
 
-    def __call__(self, arguments: Sequence[Any]) -> list[Tensor | None] | None:
-        """The function's results, or None if anything but the rows differs from what was recorded."""
-        if [x._version for x in self._givens] != self._versions:
+    def trained(self) -> list[Tensor]:
+        """What it read that needs a gradient by now."""
+        return [x for x in self._read if x.requires_grad]
+
+    def __call__(self, arguments: Sequence[Any], *, rows: bool = True) -> list[Any] | None:
+        """The function's results, or None if anything but the rows differs from what was recorded.
+
+        Without `rows`, arguments and results are one row, and lack that axis.
+        """
+        if arguments[self._first] is None or not self._givens.is_unchanged():
             return None
         for index, recorded in self._shared.items():
             given = arguments[index]
             if given is not recorded and (given is None or recorded is None or not torch.equal(given, recorded)):
                 return None
-        rows, tensors = -1 if arguments[self._first] is None else arguments[self._first].shape[0], []
-        for index, shape in self._loaded.items():
+        leading, tensors = arguments[self._first].shape[:rows], []
+        for index, (shape, dtype) in self._loaded.items():
             given = arguments[index]
-            if given is None or given.shape != (rows, *shape) or given.dtype != torch.float64:
+            if given is None or given.shape != leading + shape or given.dtype != dtype:
                 return None
-            tensors.append(given.contiguous())
-        found = [torch.from_numpy(np.empty((rows, *shape))) for shape, _ in self._stored.values()]
-        if not self._tape.play(rows, [*map(Tensor.data_ptr, tensors + found)]):
+            tensors.append(given.contiguous() if dtype == torch.float64 else given.double().contiguous())
+        found, count = (
+            [torch.from_numpy(np.empty(leading + shape)) for shape, _ in self._stored.values()],
+            leading.numel(),
+        )
+        places = [number for x in tensors + found for number in (x.data_ptr(), x.numel() // max(1, count), 0)]
+        if not self._tape.play(count, 1, places):
             return None
         results = self._results.copy()
         for (index, (_, dtype)), result in zip(self._stored.items(), found, strict=True):

@@ -1,16 +1,19 @@
 """Watches torch's operators while a function runs on one row, and writes the same work down as lines."""
 
+import inspect
+import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch import Tensor, nn
 
+from advssm_torch._native.admission import Declined
 from advssm_torch._native.tapes import lines
 from advssm_torch._native.tapes.confinement import KeptInTorch
-from advssm_torch._native.tapes.lines import Dense, Untapeable
+from advssm_torch._native.tapes.lines import Dense
 from advssm_torch._native.tapes.operations import (
     ALONG_AN_AXIS,
     FACTORIES,
@@ -21,6 +24,8 @@ from advssm_torch._native.tapes.operations import (
     pick,
     truth,
 )
+from advssm_torch._support.modes import tensors_in
+from advssm_torch._support.torch_private import OperatorMode, Schema, schema_of, version
 
 # In weights. A smaller product is written out, and a larger one is better off on torch's threads.
 _SMALLEST_LAYER, _LARGEST_LAYER = 100, 512 * 512
@@ -28,32 +33,33 @@ _OTHER_VIEWS = ("_unsafe_view", "squeeze_", "unsqueeze_")
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
 
 
+_schema, _signature = cache(schema_of), cache(inspect.signature)
+
+
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+    return tensor.untyped_storage().data_ptr()
 
 
-def _tensors(arguments: Any) -> list[Tensor]:
-    if isinstance(arguments, Tensor):
-        return [arguments]
-    return [x for part in arguments for x in _tensors(part)] if isinstance(arguments, tuple | list) else []
+def _check_arguments(schema: Schema, function: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    try:
+        _signature(function).bind(*args, **kwargs)
+    except TypeError:
+        raise Declined(f"it calls {schema.name} with other options") from None
 
 
-class Recorder(TorchDispatchMode):
+class Recorder(OperatorMode):
     """Beside each storage that depends on the row stands an array of lines. Views therefore need no code of ours.
 
     Any other tensor is a constant. Those that were there before the recording, such as weights, are its `givens`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, *, reads_trained: bool = False) -> None:
         super().__init__()
+        self._reads_trained = reads_trained
         self.givens: dict[int, Tensor] = {}
         self._made: dict[int, Tensor] = {}  # kept alive, so that no two share an address
         self._numbers: dict[int, np.ndarray] = {}
         self._layers: dict[Any, Dense] = {}
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # which would take a second to import
 
     def run(self, function: Callable[..., Any], arguments: Sequence[Tensor | None]) -> Any:
         with self, KeptInTorch(self.varies):
@@ -61,15 +67,15 @@ class Recorder(TorchDispatchMode):
 
     def numbers(self, tensor: Tensor) -> np.ndarray:
         """The entries of a tensor, as lines and floats."""
-        if (whole := self._numbers.get(_storage(tensor))) is None:
-            return tensor.detach().numpy().astype(float).astype(object)
+        if not tensor.numel() or (whole := self._numbers.get(_storage(tensor))) is None:
+            return tensor.detach().double().resolve_neg().numpy().astype(object)
         strides = [stride * whole.itemsize for stride in tensor.stride()]
         return np.lib.stride_tricks.as_strided(whole[tensor.storage_offset() :], tensor.shape, strides)
 
     def assign(self, tensor: Tensor, numbers: Any) -> None:
         """Let a new tensor stand for these."""
         if tensor.dtype not in _DTYPES:
-            raise Untapeable(f"it computes in {tensor.dtype}")
+            raise Declined(f"it computes in {tensor.dtype}")
         if (key := _storage(tensor)) not in self._numbers:
             self._made[key] = tensor
             whole = tensor.detach().as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
@@ -77,72 +83,105 @@ class Recorder(TorchDispatchMode):
         self.numbers(tensor)[...] = _each(lines.single, numbers) if tensor.dtype == torch.float32 else numbers
 
     def varies(self, arguments: Any) -> bool:
-        return any(tensor.numel() and _storage(tensor) in self._numbers for tensor in _tensors(arguments))
+        return any(tensor.numel() and _storage(tensor) in self._numbers for tensor in tensors_in(arguments))
+
+    def load(self, tensor: Tensor, place: int, operation: str = "load") -> Tensor:
+        """A copy that stands for whatever the tensor at this `place` will hold, or the parameters from there on."""
+        copy = tensor.detach().clone(memory_format=torch.contiguous_format)
+        is_single = copy.dtype in (torch.float32, torch.bool)
+        entries = [lines.line(operation, detail=(place, entry), is_single=is_single) for entry in range(copy.numel())]
+        self.assign(copy, _array(entries).reshape(copy.shape))
+        return copy
+
+    def store(self, tensor: Tensor, place: int) -> None:
+        for entry, number in enumerate(self.numbers(tensor).flat):
+            lines.line("store", number, detail=(place, entry))
 
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, operator._opname
+        kwargs, schema = kwargs or {}, _schema(operator)
         if torch.Tag.nondeterministic_seeded in operator.tags:
-            raise Untapeable("it draws random numbers")
-        tensors = _tensors([args, *kwargs.values()])
-        self.givens |= {key: x for x in tensors if (key := _storage(x)) not in self._made and key not in self.givens}
-        if any(x.requires_grad and _storage(x) not in self._made for x in tensors):
-            raise Untapeable("it reads weights that are being trained")
-        if (operator.is_view and operator._overloadname != "dtype") or name in _OTHER_VIEWS:
+            raise Declined("it draws random numbers")
+        tensors = tensors_in((args, kwargs))
+        for x in tensors:
+            if type(x) not in (Tensor, nn.Parameter) or not x.is_cpu or x.layout != torch.strided or x.is_complex():
+                raise Declined("it reads a tensor that is not a plain one on the CPU")
+            if x.numel() and _storage(x) not in self._made:
+                if x.requires_grad and not self._reads_trained:
+                    raise Declined("it reads weights that are being trained")
+                self.givens[id(x)] = x
+        if (operator.is_view and schema.overload != "dtype") or schema.name in _OTHER_VIEWS:
             return operator(*args, **kwargs)
-        if "out" in kwargs or (operator._schema.is_mutable and _storage(args[0]) not in self._made):
-            raise Untapeable("it writes to a tensor that outlives it")
+        if "out" in kwargs or (schema.writes and any(_storage(x) not in self._made for x in tensors_in(args[0]))):
+            raise Declined("it writes to a tensor that outlives it")
         # Before the operator, which may overwrite a constant.
-        follows = self.varies(tensors) and name not in FACTORIES
-        found = self._follow(operator, name.removesuffix("_"), args, kwargs) if follows else []
+        follows = self.varies(tensors) and schema.name not in FACTORIES
+        found = self._follow(operator, schema, args, kwargs) if follows else []
         result = operator(*args, **kwargs)
-        self._made |= {_storage(x): x for x in _tensors(result)}
-        for tensor, numbers in zip(_tensors(result), found, strict=False):
-            self.assign(tensor, np.reshape(numbers, tensor.shape))
+        self._made |= {_storage(x): x for x in tensors_in(result)}
+        for tensor, numbers in zip(tensors_in(result), found, strict=False):
+            if tensor.numel():
+                self.assign(tensor, np.reshape(numbers, tensor.shape))
         return result
 
     def _operand(self, value: Any) -> Any:
+        if isinstance(value, complex):
+            raise Declined("it computes with complex numbers")
         return self.numbers(value) if isinstance(value, Tensor) else float(value) if isinstance(value, int) else value
 
-    def _follow(self, operator: Any, name: str, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    def _follow(self, operator: Any, schema: Schema, args: Any, kwargs: dict[str, Any]) -> list[Any]:
         """The numbers of each of the operator's results."""
-        lines.check_length(sum(x.numel() for x in _tensors(args) if self.varies(x)))
-        named = dict(zip((argument.name for argument in operator._schema.arguments), args, strict=False)) | kwargs
+        lines.check_length(sum(x.numel() for x in tensors_in(args) if self.varies(x)))
+        name, named = schema.name.removesuffix("_"), dict(zip(schema.arguments, args, strict=False)) | kwargs
         if name in ON_TRUTHS and all(getattr(x, "dtype", type(x)) in (torch.bool, bool) for x in args):
             name = ON_TRUTHS[name]
         if name == "_local_scalar_dense" and not args[0].is_floating_point():
             # Python will branch on it, so the tape serves only rows that go the same way.
             lines.line("require", lines.equal(self.numbers(args[0]).item(), float(args[0])))
             return []
-        if name in ("mm", "bmm", "mv", "addmm") and not kwargs:
+        if name in ("mm", "bmm", "mv", "dot", "addmm") and not kwargs:
             return [self._product(*args[-2:], *args[:-2])]
         if name in POINTWISE:
+            _check_arguments(schema, POINTWISE[name], *args, **kwargs)
             found = _each(lambda *xs: POINTWISE[name](*xs, **kwargs), *map(self._operand, args))
             if name in ("_to_copy", "copy"):
-                found = _converted(found, _tensors(args)[-1].dtype, kwargs.get("dtype") or args[0].dtype)
+                found = _converted(found, tensors_in(args)[-1].dtype, kwargs.get("dtype") or args[0].dtype)
             return [found]
-        if name in REDUCTIONS and "other" not in named and named.pop("dtype", None) is None:
-            source, axes, _ = self.numbers(named.pop("self")), named.pop("dim", None), named.pop("keepdim", None)
+        if name in REDUCTIONS and named.pop("dtype", None) is None:
+            source, axes = np.atleast_1d(self.numbers(named.pop("self"))), named.pop("dim", None)
+            named.pop("keepdim", None)
+            _check_arguments(schema, REDUCTIONS[name][0], [], **named)
             runs = _runs(source, range(source.ndim) if axes in (None, []) else np.atleast_1d(axes))
             return [_array([reduce(run, **named) for run in runs]) for reduce in REDUCTIONS[name]]
-        if name in ALONG_AN_AXIS and not kwargs:
-            return [self._along(ALONG_AN_AXIS[name], named.pop("dim"), list(named.values()))]
+        if name in ALONG_AN_AXIS and set(kwargs) <= {"dim"} and all(x.dim() for x in tensors_in(args)):
+            return [self._along(ALONG_AN_AXIS[name], named.pop("dim", -1), list(named.values()))]
         if name == "index" and args[0].dim() == len(args[1]) == 1 and args[1][0].dtype == torch.int64:
             return [_each(lambda index: pick(self.numbers(args[0]).tolist(), index), self.numbers(args[1][0]))]
-        if name in MOVES and not self.varies(args[1:]) and not named.get("value"):
+        if name in ("index_put", "_index_put_impl") and not self.varies(args[1]):
+            return [self._put(*args[:4])]
+        if name in MOVES and not self.varies(args[1:]) and not named.get("value") and not schema.writes:
             return [self._moved(operator, *args)]
-        raise Untapeable(f"it calls {operator}")
+        raise Declined(f"it calls {operator}")
+
+    def _put(self, whole: Tensor, indices: Any, values: Tensor, accumulate: bool = False) -> np.ndarray:
+        places = torch.ops.aten.index(torch.arange(whole.numel(), device="cpu").reshape(whole.shape), indices).numpy()
+        result = self.numbers(whole).flatten()
+        for place, value in zip(places.flat, np.broadcast_to(self.numbers(values), places.shape).flat, strict=True):
+            result[place] = result[place] + value if accumulate else value
+        return result
 
     def _product(self, left: Tensor, right: Tensor, bias: Tensor | None = None) -> np.ndarray:
+        left = left.unsqueeze(0) if left.dim() == 1 else left
         is_layer = right.dim() == 2 and _SMALLEST_LAYER <= right.numel() <= _LARGEST_LAYER
+        is_layer &= right.dtype in (torch.float32, torch.float64)
         if is_layer and not self.varies([right, bias]) and (bias is None or bias.shape == right.shape[1:]):
-            name = tuple(x if x is None else (x.data_ptr(), x._version, x.shape, x.stride()) for x in (right, bias))
+            name = tuple(x if x is None else (x.data_ptr(), version(x), x.shape, x.stride()) for x in (right, bias))
             if name not in self._layers:
                 offset = right.new_zeros(right.shape[1]) if bias is None else bias
                 self._layers[name] = Dense(right.detach().numpy().copy(), offset.detach().numpy().copy())
             lines.check_length(len(left) * right.shape[1])
             return _array([x for row in self.numbers(left) for x in lines.dense(name, self._layers[name], row)])
         right = right.unsqueeze(-1) if right.dim() == 1 else right
-        lines.check_length(left.numel() * right.shape[-1])
+        lines.check_length(left.numel() * right.shape[-1] // 4)
         pairs = np.broadcast_arrays(self.numbers(left.unsqueeze(-2)), self.numbers(right.mT.unsqueeze(-3)))
         found = _array(list(map(lines.dot, *(_runs(x, [-1]) for x in pairs)))).reshape(pairs[0].shape[:-1])
         return found if bias is None else found + self.numbers(bias)
@@ -154,9 +193,11 @@ class Recorder(TorchDispatchMode):
             if not isinstance(value, np.ndarray):
                 operands.append([value] * first[..., 0].size)
                 continue
+            if value.ndim not in (1, first.ndim):
+                raise Declined("it broadcasts along an axis")
             value = value if value.ndim == 1 else np.moveaxis(value, axis, -1)
             if value.ndim > 1 and value.shape[:-1] != first.shape[:-1]:
-                raise Untapeable("it indexes part of a tensor")
+                raise Declined("it indexes part of a tensor")
             operands.append(_runs(np.broadcast_to(value, (*first.shape[:-1], value.shape[-1])), [-1]))
         found = _array([x for run in map(function, *operands) for x in run])
         return np.moveaxis(found.reshape(*first.shape[:-1], -1), -1, axis)
@@ -185,10 +226,11 @@ def _each(function: Callable[..., Any], *operands: Any) -> np.ndarray:
 def _runs(numbers: np.ndarray, axes: Any) -> list[list[Any]]:
     """The entries along these axes, for each place on the others."""
     moved = np.moveaxis(numbers, list(axes), range(-len(axes), 0))
-    return moved.reshape(np.prod(moved.shape[: moved.ndim - len(axes)], dtype=int), -1).tolist()
+    split = moved.ndim - len(axes)
+    return moved.reshape(math.prod(moved.shape[:split]), math.prod(moved.shape[split:])).tolist()
 
 
 def _converted(numbers: np.ndarray, before: torch.dtype, after: torch.dtype) -> np.ndarray:
     if after == torch.int64 and before.is_floating_point:
-        raise Untapeable("it makes integers of floats")
+        raise Declined("it makes integers of floats")
     return _each(truth, numbers) if after == torch.bool else numbers

@@ -7,16 +7,15 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from advssm_torch._native.kernels.kernel import can_take, loaded
+from advssm_torch._native.admission import Declined, can_take
 from advssm_torch._native.tapes.confinement import noting_foreign_code
 from advssm_torch._native.tapes.playback import Playback, Tensors
-from advssm_torch._support.collector import collector_paused
+from advssm_torch._support.modes import has_autocast
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +80,7 @@ def taped(signature: str) -> Callable[[F], F]:
             if tapes is None or torch.is_grad_enabled() or torch.is_inference_mode_enabled():
                 return function(*arguments)
             tensors, objects = _take_apart(arguments)
-            if not can_take(*tensors) or torch._C._is_any_autocast_enabled():
+            if not can_take(*tensors) or has_autocast():
                 return function(*arguments)
             if (entry := tapes.entries.get(key := (function, *map(id, objects)))) is None:
                 entry = tapes.entries[key] = _Entry(objects)
@@ -94,7 +93,7 @@ def taped(signature: str) -> Callable[[F], F]:
                 results = function(*arguments)
             if foreign:
                 log.debug("%s stays in torch, since it calls %s", function.__name__, min(foreign))
-            elif loaded(lambda: import_module("advssm_torch._native.tapes.player").player()):
+            else:
                 entry.replay = _record(function, arguments, inputs, outputs)
             return results
 
@@ -135,10 +134,9 @@ def _record(
         elif argument is None or isinstance(argument, Tensor):
             axes.append(next(named))
     try:
-        with collector_paused():
-            replay = Playback(on_tensors, _take_apart(arguments)[0], [*map(len, axes)], [*map(len, outputs)])
-    except Exception as reason:  # the function has just worked, so whatever goes wrong is the recording's fault
-        log.debug("%s stays in torch: %r", function.__name__, reason)
+        replay = Playback(on_tensors, _take_apart(arguments)[0], [*map(len, axes)], [*map(len, outputs)])
+    except Declined as reason:
+        log.debug("%s stays in torch, since %s", function.__name__, reason)
         return None
     log.debug("recorded %s in %.2f s", function.__name__, time.perf_counter() - began)
     return replay

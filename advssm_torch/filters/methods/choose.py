@@ -1,58 +1,155 @@
-"""Runs a whole series, by the fastest way that its model and rule allow."""
+"""The one place that chooses how a series is filtered: `METHODS` lists the ways, and the first that applies runs."""
 
-import warnings
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from advssm_torch._native import Declined, torch_only
+from advssm_torch._support.checks import check_choice
+from advssm_torch.filters.diagnoses import diagnose
+from advssm_torch.filters.methods.adjoint import admit_adjoint, with_gradients
 from advssm_torch.filters.methods.compiled import estimate_compiled
-from advssm_torch.filters.methods.relaxation import filter_by_sweeps
+from advssm_torch.filters.methods.on_tape import filter_on_tape
+from advssm_torch.filters.methods.recursion import Recursion, Track, carried
+from advssm_torch.filters.methods.relaxation import relax
 from advssm_torch.filters.methods.relinearize import as_linear, replay
-from advssm_torch.filters.methods.scanned.backward import Smoothed, smooth_linear
+from advssm_torch.filters.methods.rts import loses_gradient, smooth_backwards
+from advssm_torch.filters.methods.scanned.backward import Estimate, smooth_linear
 from advssm_torch.filters.methods.scanned.forward import filter_linear
-from advssm_torch.filters.methods.stepwise import Filtered, filter_stepwise, start
-from advssm_torch.filters.methods.traced import filter_traced
+from advssm_torch.filters.methods.verify import Mismatch, verify
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.series import Series, check_overflow
-from advssm_torch.ssm.angles import SURPRISE_OF_A_TURN, looks_like_a_turn
-from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.linalg import diagonal
+from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.model import StateSpaceModel
-from advssm_torch.ssm.nonlinear import NonlinearSSM
 from advssm_torch.ssm.scan import stretch
 
+log = logging.getLogger(__name__)
 
-def filter_series(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
-    """The filtered beliefs under any model and rule."""
-    if isinstance(model, LinearGaussianSSM) and rule is kalman_update:
-        if (found := estimate_compiled(model, series, smooth=False)) is not None:
-            return Filtered(found.belief, found.log_likelihood, 0.0)
-        forward = filter_linear(model, series)
-        return Filtered(Belief(forward.mean, stretch(forward.gains.cov, series.length)), forward.log_likelihood, 0.0)
-    return filter_linearizing(model, rule, series)
+_SHORT = 16  # steps, below which the plain method is as good as any
+_WORTH_RECORDING = 32  # steps; a recording costs about twice as many, but later calls reuse it
 
 
-def smooth_exactly(
-    model: LinearGaussianSSM, series: Series, start: Tensor | None = None, *, leave_out: bool = False
-) -> Smoothed:
-    """The nominal smoother of a linear model. `start` (..., ds) takes the place of the prior mean."""
-    found = estimate_compiled(model, series, start, smooth=True, leave_out=leave_out)
-    return found or smooth_linear(filter_linear(model, series, start), leave_out=leave_out)
+class Choice(NamedTuple):
+    """Which method ran, and why each faster one did not."""
+
+    method: str
+    declined: dict[str, str]
 
 
-def filter_linearizing(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
-    """The same, without the shortcuts for a linear model."""
-    model.check_functions(start(model, series).mean, None if series.actions is None else series.actions[..., 0, :])
-    compiled = None
-    if isinstance(model, NonlinearSSM) and rule is kalman_update:
-        compiled = filter_traced(model, series) or filter_by_sweeps(model, series)
-    filtered = compiled or filter_stepwise(model, rule, series)
-    check_overflow(filtered.log_likelihood)
-    if may_hide_angles(model) and filtered.surprise > SURPRISE_OF_A_TURN:
+@dataclass
+class Request:
+    """What is to be estimated. `leave_out` and `start`, another prior mean, are for the nominal linear smoother."""
+
+    model: StateSpaceModel
+    rule: UpdateRule
+    series: Series
+    smooth: bool = False
+    leave_out: bool = False
+    start: Tensor | None = None
+
+    @cached_property
+    def recursion(self) -> Recursion:
+        recursion = Recursion.of(self.model, self.rule, self.series)
+        action = recursion.varying.get("action")
+        if action is not None:  # the strongest, which shows most of what the functions do
+            action = action.index_select(0, action.abs().reshape(len(action), -1).sum(1).argmax(0, keepdim=True))[0]
+        self.model.check_functions(recursion.start.mean, action)
+        return recursion
+
+    @cached_property
+    def first_step(self) -> tuple[Track, Belief]:
+        """It shows the size of a rule's memory, and whether anything needs a gradient."""
+        return self.recursion.part(slice(1), self.recursion.start).stepwise()
+
+
+def linear_kernel(request: Request) -> Estimate:
+    """A compiled filter and smoother. It finds the covariances once for all series that share them."""
+    model = _linear_model(request)
+    return estimate_compiled(model, request.series, request.start, smooth=request.smooth, leave_out=request.leave_out)
+
+
+def linear_scan(request: Request) -> Estimate:
+    """The same in a few large torch calls, on any device."""
+    forward = filter_linear(_linear_model(request), request.series, request.start)
+    if request.smooth:
+        return smooth_linear(forward, leave_out=request.leave_out)
+    return Estimate(Belief(forward.mean, stretch(forward.gains.cov, request.series.length)), forward.log_likelihood)
+
+
+def tape(request: Request) -> Estimate:
+    """One recorded step, played along the series."""
+    if request.series.length < max(_WORTH_RECORDING, request.model.state_dim**2 // 4):
+        raise Declined("the series is too short to repay a recording")
+    return _after_first_step(request, filter_on_tape)
+
+
+def relaxation(request: Request) -> Estimate:
+    """Linearises many steps at once in torch, and filters along them in a kernel, until that settles."""
+    if request.series.length < _SHORT:
+        raise Declined("the series is too short")
+    recursion = request.recursion
+    if needs_gradient := _needs_gradient(request):
+        admit_adjoint(recursion, by_jacobians=True)
+    _require_batches(recursion, recursion.start.mean.expand(recursion.length, *recursion.batch, -1))
+    track, rounds = relax(recursion), bool(getattr(request.model, "rounding", ()))
+    _require_batches(recursion, track.carried[0])
+    if needs_gradient:
+        return _finished(request, with_gradients(recursion, track, rounds=rounds))
+    verify(recursion, track, rounds=rounds)
+    return _finished(request, track)
+
+
+def adjoint(request: Request) -> Estimate:
+    """The plain method without a graph, and the gradient in a few large torch calls, on any device."""
+    if request.series.length < _SHORT or not _needs_gradient(request):
+        raise Declined("no gradient is needed, or the series is too short")
+
+    def run(recursion: Recursion) -> Track:
+        admit_adjoint(recursion, by_jacobians=True)
+        _require_batches(recursion, recursion.start.mean.expand(recursion.length, *recursion.batch, -1))
         with torch.no_grad():
-            warn_of_turns(replay(model, series, filtered.belief).prediction, series.obs)
-    return filtered
+            track = recursion.stepwise()[0]
+        if len(track.carried) != len(carried(recursion.start)):
+            raise Declined("the rule's memory changes its shape")
+        return with_gradients(recursion, track, rounds=True)
+
+    return _after_first_step(request, run)
+
+
+def stepwise(request: Request) -> Estimate:
+    """The definition, under ordinary autograd."""
+    return _finished(request, request.recursion.stepwise()[0])
+
+
+METHODS = {method.__name__: method for method in (linear_kernel, linear_scan, tape, relaxation, adjoint, stepwise)}
+
+
+def estimate(request: Request, method: str = "auto") -> tuple[Estimate, Choice]:
+    """By the first method that applies, or by the one that is named. That raises ValueError if it does not."""
+    if check_choice("method", method, ("auto", *METHODS)) == "stepwise":
+        with torch_only():
+            return stepwise(request), Choice(method, {})
+    declined = {}
+    for name in METHODS if method == "auto" else [method]:
+        try:
+            found = METHODS[name](request)
+        except Declined as reason:
+            declined[name] = str(reason)
+            log.log(logging.WARNING if isinstance(reason, Mismatch) else logging.DEBUG, "%s declines: %s", name, reason)
+        else:
+            check_overflow(found.log_likelihood)
+            return found, Choice(name, declined)
+    raise ValueError(f"the method {method} does not apply here: {declined[method]}")
+
+
+def filter_series(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Estimate:
+    return estimate(Request(model, rule, series))[0]
 
 
 def linearized(model: StateSpaceModel, series: Series) -> tuple[LinearGaussianSSM, Series]:
@@ -62,18 +159,52 @@ def linearized(model: StateSpaceModel, series: Series) -> tuple[LinearGaussianSS
     return as_linear(model, series, filter_series(model, kalman_update, series).belief)
 
 
-def may_hide_angles(model: StateSpaceModel) -> bool:
-    return not isinstance(model, LinearGaussianSSM) and len(model.angular_obs) < model.obs_dim
+def smooth_exactly(
+    model: LinearGaussianSSM, series: Series, start: Tensor | None = None, *, leave_out: bool = False
+) -> Estimate:
+    return estimate(Request(model, kalman_update, series, True, leave_out, start))[0]
 
 
-def warn_of_turns(prediction: Prediction, obs: Tensor) -> bool:
-    """Warn if an entry that is not declared an angle behaves as one, and say whether any did."""
-    turned = looks_like_a_turn(obs, prediction.innovation(obs), diagonal(prediction.obs_cov).sqrt())
-    entries = turned.reshape(-1, obs.shape[-1]).any(0).nonzero().flatten().tolist()
-    if entries:
-        warnings.warn(
-            f"obs is a whole turn (2π) away from its prediction in entry {', '.join(map(str, entries))}; for angles, "
-            f"pass angular_obs={sorted({*entries, *prediction.angular_obs})} to NonlinearSSM, and angular_states too",
-            stacklevel=2,
-        )
-    return bool(entries)
+def _linear_model(request: Request) -> LinearGaussianSSM:
+    if not isinstance(request.model, LinearGaussianSSM) or request.rule is not kalman_update:
+        raise Declined("it is for the nominal update of a linear model")
+    return request.model
+
+
+def _needs_gradient(request: Request) -> bool:
+    if not torch.is_grad_enabled():
+        return False
+    first = request.first_step[0]
+    return any(x.requires_grad for x in (*request.recursion.inputs, *first.carried, first.log_density))
+
+
+def _require_batches(recursion: Recursion, states: Tensor) -> None:
+    if not recursion.model.takes_batches(states, recursion.together().get("action")):
+        raise Declined("a function branches on its values, or does not treat many steps as it treats each")
+
+
+def _after_first_step(request: Request, run: Callable[[Recursion], Track]) -> Estimate:
+    """A rule has no memory before its first step, so that step is not like the others."""
+    if request.rule is kalman_update:
+        return _finished(request, run(request.recursion))
+    first, belief = request.first_step
+    rest = run(request.recursion.part(slice(1, None), belief))
+
+    def joined(head: Tensor, tail: Tensor) -> Tensor:
+        return torch.cat([head.expand(1, *tail.shape[1:]), tail])
+
+    after = [*map(joined, first.carried[:2], rest.carried[:2])]
+    return _finished(request, Track(after, *map(joined, first[1:], rest[1:])))  # type: ignore[arg-type]
+
+
+def _finished(request: Request, track: Track) -> Estimate:
+    model, series = request.model, request.series
+    belief = Belief(*(x.movedim(0, len(series.batch)).contiguous() for x in track.carried[:2]))
+    check_overflow(log_likelihood := track.log_density.sum(0))
+    diagnose(model, series, belief, track.distance_sq)
+    if not request.smooth:
+        return Estimate(belief, log_likelihood)
+    transition = replay(model, series, belief).transition
+    if loses_gradient(model, belief.cov, transition, refuse=request.rule is not kalman_update):
+        return Estimate(smooth_linear(filter_linear(*as_linear(model, series, belief))).belief, log_likelihood)
+    return Estimate(smooth_backwards(belief, transition), log_likelihood)

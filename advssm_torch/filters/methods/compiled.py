@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch._native import Kernel, can_take
+from advssm_torch._native import Declined, Kernel, admit
 from advssm_torch._support.checks import TensorLike
 from advssm_torch.filters.methods.columns import DYNAMICS, Groups, without_actions
-from advssm_torch.filters.methods.scanned.backward import Smoothed
+from advssm_torch.filters.methods.scanned.backward import Estimate
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linear import LinearGaussianSSM
@@ -29,12 +29,11 @@ _WORTH_OPTIMIZING = 160  # steps times entries, below which plain code costs und
 
 def estimate_compiled(
     model: LinearGaussianSSM, series: Series, start: Tensor | None = None, *, smooth: bool, leave_out: bool = False
-) -> Smoothed | None:
-    """As `smooth_linear`, or without `smooth` the filtered beliefs. None if the kernel declines."""
+) -> Estimate:
+    """As `smooth_linear`, or without `smooth` the filtered beliefs. Raises `Declined`."""
     *dynamics, init_cov = (_spelled_out(model, name) for name in DYNAMICS)
     start = model.matrix("init_mean", torch.float64) if start is None else start
-    if not can_take(*dynamics, init_cov, start, series.obs):
-        return None
+    admit(*dynamics, init_cov, start, series.obs, series.actions)
     dynamics = [
         matrix.unsqueeze(-3) if matrix.dim() > 2 and name not in model.time_varying else matrix
         for name, matrix in zip(DYNAMICS, dynamics, strict=False)
@@ -51,10 +50,10 @@ def estimate_compiled(
     results = [_room(*groups.shape, *shape) for shape in (shapes if leave_out else shapes[:3])]
     quick = math.prod(series.batch) * length * max(n, m) < _WORTH_OPTIMIZING
     if _ESTIMATE(constant, *dynamics, init_cov, *data, *work, *results, smooth=smooth, quick=quick) is None:
-        return None
+        raise Declined("a gradient is needed, a size is over 32, or the model predicts an entry exactly")
     mean, cov, log_likelihood, *extra = results
     left_out = (groups.scatter(extra[0]), *extra[1:]) if leave_out else ()
-    return Smoothed(Belief(groups.scatter(mean), cov), groups.scatter(log_likelihood), *left_out)
+    return Estimate(Belief(groups.scatter(mean), cov), groups.scatter(log_likelihood), *left_out)
 
 
 def step_compiled(

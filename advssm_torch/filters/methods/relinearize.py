@@ -5,14 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from advssm_torch.filters.methods.stepwise import start
+from advssm_torch.filters.gaps import linearize_beside_gaps
+from advssm_torch.filters.methods.recursion import Recursion, stack_steps
+from advssm_torch.filters.rules import kalman_update
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Linearization, Prediction, predict
 from advssm_torch.ssm.linalg import join, matvec
 from advssm_torch.ssm.linear import LinearGaussianSSM
-from advssm_torch.ssm.model import StateSpaceModel, Time, TimeVarying
-from advssm_torch.ssm.scan import stretch
+from advssm_torch.ssm.model import StateSpaceModel, TimeVarying
+from advssm_torch.ssm.scan import stretch, time_first
+
+_AXES = (1, 2, 2, 2, 1, 2, 2)  # of one step of the transition, the predicted covariance and the sensor
 
 
 class Relinearized(NamedTuple):
@@ -24,41 +28,29 @@ class Relinearized(NamedTuple):
 
 
 def replay(model: StateSpaceModel, series: Series, filtered: Belief) -> Relinearized:
-    prior, rank = start(model, series), len(series.batch)
-    mean = join([prior.mean.unsqueeze(-2), filtered.mean[..., :-1, :]], -2)
-    cov = join([prior.cov.unsqueeze(-3), filtered.cov[..., :-1, :, :]], -3)
-    # The model's functions get time as their first axis, so that what they hold for each series still broadcasts.
-    means, covs = time_first(mean, 1, rank), time_first(cov, 2, rank)
-    actions = None if series.actions is None else time_first(series.actions.double(), 1, rank)
+    recursion, rank = Recursion.of(model, kalman_update, series), len(series.batch)
+    mean = join([recursion.start.mean.unsqueeze(-2), filtered.mean[..., :-1, :]], -2)
+    cov = join([recursion.start.cov.unsqueeze(-3), filtered.cov[..., :-1, :, :]], -3)
+    means, covs, everything = time_first(mean, 1, rank), time_first(cov, 2, rank), recursion.together()
 
-    def linearize(steps: slice | int, t: Time) -> list[Tensor]:
-        belief, action = Belief(means[steps], covs[steps]), None if actions is None else actions[steps]
-        transition = model.linearize_transition(belief, action, t)
-        predicted = predict(belief, transition)
-        parts = (*transition, predicted.cov, *model.linearize_emission(predicted, action, t))
-        return [_time_last(part, axes, rank) for part, axes in zip(parts, _AXES, strict=True)]
+    def linearize(mean: Tensor, cov: Tensor, given: dict[str, Tensor]) -> list[Tensor]:
+        transition = model.linearize_transition(Belief(mean, cov), given.get("action"), given)
+        predicted = predict(Belief(mean, cov), transition)
+        sensor = linearize_beside_gaps(model, predicted, given.get("action"), given, given.get("observed"))
+        return [*transition, predicted.cov, *sensor]
 
-    if model.takes_batches(means[0], None if actions is None else actions[0]):
-        parts = linearize(slice(None), torch.arange(series.length, device=mean.device).reshape(-1, *(1,) * rank))
+    if model.takes_batches(means, everything.get("action")):
+        parts = linearize(means, covs, everything)
     else:
-        each = zip(*(linearize(t, t) for t in range(series.length)), strict=True)
-        parts = [join(steps, -1 - axes) for steps, axes in zip(each, _AXES, strict=True)]
-    value, jacobian, process_cov, predicted_cov, obs_mean, emission, obs_cov = parts
+        each = zip(*map(linearize, means, covs, recursion.each()), strict=True)
+        parts = [stack_steps(steps, axes, rank) for steps, axes in zip(each, _AXES, strict=True)]
+    value, jacobian, process_cov, predicted_cov, obs_mean, emission, obs_cov = (
+        x.movedim(0, rank) if x.dim() > rank + axes else x.unsqueeze(-1 - axes)
+        for x, axes in zip(parts, _AXES, strict=True)
+    )
     angles = model.angular_states, model.angular_obs
     prediction = Prediction(value, predicted_cov, obs_mean, emission, obs_cov, None, *angles)
     return Relinearized(Belief(mean, cov), Linearization(value, jacobian, process_cov), prediction)
-
-
-_AXES = (1, 2, 2, 2, 1, 2, 2)  # of one step of each of `linearize`'s results
-
-
-def time_first(series: Tensor, axes: int, rank: int) -> Tensor:
-    """From (..., T, *axes) to (T, ..., *axes), with `rank` batch axes."""
-    return series[(None,) * (rank + 1 + axes - series.dim())].movedim(rank, 0)
-
-
-def _time_last(steps: Tensor, axes: int, rank: int) -> Tensor:
-    return steps.movedim(0, rank) if steps.dim() > rank + axes else steps.unsqueeze(-1 - axes)
 
 
 def as_linear(model: StateSpaceModel, series: Series, filtered: Belief) -> tuple[LinearGaussianSSM, Series]:

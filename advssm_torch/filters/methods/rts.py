@@ -5,8 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.modes import needs_derivative
+from advssm_torch._support.waits import anywhere, is_checking
 from advssm_torch.ssm.belief import Belief, Linearization
-from advssm_torch.ssm.linalg import identity, matmul, matvec, root, sandwich, symmetrize
+from advssm_torch.ssm.linalg import diagonal, identity, matmul, matvec, root, sandwich, symmetrize
+from advssm_torch.ssm.model import StateSpaceModel
 from advssm_torch.ssm.scan import affine_states, window
 
 
@@ -15,6 +18,28 @@ class BackwardSteps(NamedTuple):
 
     gain: Tensor  # (..., T − 1, ds, ds)
     cov: Tensor  # (..., T − 1, ds, ds)
+
+
+def loses_gradient(model: StateSpaceModel, filtered_cov: Tensor, transition: Linearization, *, refuse: bool) -> bool:
+    """Whether a variance of zero is being learned where the recursion inverts it, which makes the gradient by it wrong.
+
+    With `refuse`, that raises ValueError.
+    """
+    noises = [
+        transition.noise_cov if "process_cov" in model.noise_functions else model.matrix("process_cov", torch.float64)
+    ]
+    learned = [x for x in (*noises, model.matrix("init_cov", torch.float64)) if needs_derivative(x)]
+    if not learned or not is_checking() or not any(anywhere(diagonal(x) == 0) for x in learned):
+        return False
+    cov, length = filtered_cov[..., :-1, :, :], filtered_cov.shape[-3]
+    jacobian, noise_cov = (window(x, 1, length) for x in transition[1:])
+    lost = length > 1 and anywhere(~root(sandwich(jacobian, cov, noise_cov).detach()).live)
+    if lost and refuse:
+        raise ValueError(
+            "this has no gradient where a learned variance of process_cov or init_cov is exactly zero; start it above "
+            "zero, or detach it"
+        )
+    return lost
 
 
 def backward_steps(filtered_cov: Tensor, transition: Linearization) -> BackwardSteps:

@@ -1,73 +1,87 @@
-"""The plain recursion, one step after another, for any model and any update rule."""
+"""The plain filter, one step after another, for any model and any update rule. Every other method must agree with it.
 
+From the belief N(m, P) about the last state, and with A and F the Jacobians of the dynamics f and the sensor h:
+
+    predict    m⁻ = f(m, a)              P⁻ = A P Aᵀ + W
+    observe    ô = h(m⁻, a)              S = F P⁻ Fᵀ + V
+    update     m = m⁻ + K (o − ô)        P = (I − K F) P⁻ (I − K F)ᵀ + K V Kᵀ,  with K = P⁻ Fᵀ S⁻¹
+    score      log N(o; ô, S)
+
+A linear model is its own linearisation, and the unscented one fits A and F to sigma points. The third line is the
+nominal rule. It stands with `Prediction`, since every other rule starts from it.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import is_checking, surely
+from advssm_torch.filters.gaps import fill_gaps, linearize_beside_gaps
 from advssm_torch.filters.rules import UpdateRule, apply_rule
-from advssm_torch.filters.series import Series, check_consistent
-from advssm_torch.ssm.belief import Belief, Prediction, predict
-from advssm_torch.ssm.linalg import join, log_density_peak, matvec
+from advssm_torch.filters.series import find_faults
+from advssm_torch.ssm.belief import Belief, Prediction
+from advssm_torch.ssm.linalg import log_density_peak, matvec, sandwich
 from advssm_torch.ssm.model import StateSpaceModel, Time
 
 
-class Filtered(NamedTuple):
-    """A filter's results, in float64."""
+class Stepped(NamedTuple):
+    """What one step gives."""
 
-    belief: Belief  # (..., T, ·)
-    log_likelihood: Tensor  # (...)
-    surprise: float  # the largest squared length of a whitened innovation
-
-
-def observe(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time) -> Prediction:
-    """What the sensor should show, given a belief about the current state."""
-    emission = model.linearize_emission(belief, action, t)
-    return Prediction(*belief, *emission, belief.memory, model.angular_states, model.angular_obs)
+    belief: Belief
+    log_density: Tensor  # (...): of the observation, under the prediction
+    distance_sq: Tensor  # (...): of the whitened innovation
+    faults: Tensor | None  # for `check_faults`; None where there are surely none
 
 
-def predict_next(model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time = None) -> Prediction:
+def predict_next(
+    model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time = None, observed: Tensor | None = None
+) -> Prediction:
     """Move a belief one step ahead, and `observe` it."""
-    return observe(model, predict(belief, model.linearize_transition(belief, action, t)), action, t)
+    mean, transition, process_cov = model.linearize_transition(belief, action, t)
+    cov = sandwich(transition, belief.cov, process_cov)
+    return observe(model, Belief(mean, cov, belief.memory), action, t, observed)
 
 
-def fill_gaps(prediction: Prediction, obs: Tensor, observed: Tensor | None) -> tuple[Prediction, Tensor]:
-    """A prediction and an observation without NaN that come to the same as leaving the missing entries out."""
-    if observed is None:
-        return prediction, obs
-    return prediction.restricted(observed), torch.where(observed, obs, prediction.obs_mean)
+def observe(
+    model: StateSpaceModel, belief: Belief, action: Tensor | None, t: Time, observed: Tensor | None = None
+) -> Prediction:
+    """What the sensor should show, given a belief about the current state. `observed` marks what it will deliver."""
+    obs_mean, emission, obs_cov = linearize_beside_gaps(model, belief, action, t, observed)
+    return Prediction(*belief, obs_mean, emission, obs_cov, belief.memory, model.angular_states, model.angular_obs)
 
 
 def absorb(
-    rule: UpdateRule, prediction: Prediction, obs: Tensor, observed: Tensor | None
-) -> tuple[Belief, Tensor, Tensor]:
-    """Apply a rule to an observation that may have missing entries.
+    rule: UpdateRule, prediction: Prediction, obs: Tensor, observed: Tensor | None, dtype: torch.dtype
+) -> Stepped:
+    """Update and score, for a float64 observation that was given in `dtype` and may have missing entries."""
+    prediction, obs = fill_gaps(prediction, obs, observed)
+    belief = apply_rule(rule, prediction, obs).belief
+    spread, whitened = prediction.correction.root, prediction.whiten(obs)
+    distance_sq, faults = whitened.square().sum(-1), None
 
-    Also returns the log density at the prediction, and the squared length of the whitened innovation.
-    """
-    prediction, filled = fill_gaps(prediction, obs.double(), observed)
-    belief = apply_rule(rule, prediction, filled).belief
-    spread, whitened = prediction.correction.root, prediction.whiten(filled)
-    redundant = ~spread.live if observed is None else ~spread.live & observed
-    if redundant.any():
-        fitted = filled - prediction.innovation(filled) + matvec(spread.factor, whitened)
+    informative = spread.live if observed is None else spread.live | ~observed
+    if not surely(informative) and is_checking():  # an entry that the model predicts exactly had better agree with it
+        fitted = obs - prediction.innovation(obs) + matvec(spread.factor, whitened)
         scale = matvec(prediction.emission.abs(), prediction.mean.abs())
-        check_consistent(filled.to(obs.dtype), fitted, scale, redundant, prediction.noise_cov)
-    return belief, log_density_peak(spread.whitener), whitened.square().sum(-1)
+        faults = find_faults(obs, fitted, scale, ~informative, prediction.noise_cov, dtype)
+    return Stepped(belief, log_density_peak(spread.whitener) - 0.5 * distance_sq, distance_sq, faults)
 
 
-def start(model: StateSpaceModel, series: Series) -> Belief:
-    """The prior of each series."""
-    mean, cov = model.prior(torch.float64)
-    return Belief(mean.expand(*series.batch, -1), cov)
+def step(
+    model: StateSpaceModel, rule: UpdateRule, belief: Belief, given: dict[str, Tensor], dtype: torch.dtype
+) -> Stepped:
+    """`given` has the step's "obs", its "action" and "observed" if there are any, and the model's matrices."""
+    prediction = predict_next(model, belief, given.get("action"), given, given.get("observed"))
+    return absorb(rule, prediction, given["obs"], given.get("observed"), dtype)
 
 
-def filter_stepwise(model: StateSpaceModel, rule: UpdateRule, series: Series) -> Filtered:
-    belief, steps = start(model, series), []
-    actions = [None] * series.length if series.actions is None else series.actions.double().unbind(-2)
-    masks = [None] * series.length if series.observed is None else series.observed.unbind(-2)
-    for t, (obs, action, observed) in enumerate(zip(series.obs.unbind(-2), actions, masks, strict=True)):
-        belief, peak, distance_sq = absorb(rule, predict_next(model, belief, action, t), obs, observed)
-        steps.append((belief.mean.unsqueeze(-2), belief.cov.unsqueeze(-3), peak[..., None], distance_sq[..., None]))
-    mean, cov, peak, distance_sq = map(join, zip(*steps, strict=True), (-2, -3, -1, -1))
-    return Filtered(Belief(mean, cov), (peak - 0.5 * distance_sq).sum(-1), float(distance_sq.detach().max()))
+def filter_stepwise(
+    model: StateSpaceModel, rule: UpdateRule, belief: Belief, steps: Sequence[dict[str, Tensor]], dtype: torch.dtype
+) -> list[Stepped]:
+    results = []
+    for given in steps:
+        results.append(step(model, rule, belief, given, dtype))
+        belief = results[-1].belief
+    return results

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch.filters.gaps import fill_gaps
 from advssm_torch.filters.layers import KalmanFilter
 from advssm_torch.filters.methods.relinearize import replay
-from advssm_torch.filters.methods.stepwise import fill_gaps
 from advssm_torch.filters.series import read_series
 from advssm_torch.logs.audit.recording import Recording
 from advssm_torch.ssm.belief import Belief

@@ -6,8 +6,6 @@ import torch
 from reference import VARYING, assert_close, random_matrices
 
 from advssm_torch import (
-    ExtendedKalmanFilter,
-    ExtendedRTSSmoother,
     KalmanFilter,
     LinearGaussianSSM,
     RTSSmoother,
@@ -37,16 +35,16 @@ CASES = {
 
 
 def _compare(matrices, obs, actions, varying=False, tolerance=1e-9):
-    for fast, plain in ((KalmanFilter, ExtendedKalmanFilter), (RTSSmoother, ExtendedRTSSmoother)):
+    for layer in (KalmanFilter, RTSSmoother):
         outputs = []
-        for layer in (fast, plain):
+        for method in ("linear_scan", "stepwise"):
             leaves = {
                 k: torch.tensor(v, requires_grad=True) for k, v in (matrices | {"obs": obs, "actions": actions}).items()
             }
             model = LinearGaussianSSM(
                 **{k: TimeVarying(leaves[k]) if varying and k in VARYING else leaves[k] for k in matrices}
             )
-            result = layer(model)(leaves["obs"], leaves["actions"])
+            result = layer(model, method=method)(leaves["obs"], leaves["actions"])
             generator = torch.Generator().manual_seed(0)
             loss = sum((part * torch.rand(part.shape, generator=generator, dtype=part.dtype)).sum() for part in result)
             outputs.append([*result, *torch.autograd.grad(loss, list(leaves.values()))])
@@ -85,10 +83,11 @@ def test_covariances_stop_early_only_once_converged(process, stops):
 
 def test_the_gradient_at_a_zero_variance_is_not_cut_short():
     gradients = []
-    for layer in (KalmanFilter, ExtendedKalmanFilter):
+    for method in ("auto", "linear_scan", "stepwise"):
         noise = torch.tensor([[1.0, 0], [0, 0]], dtype=torch.float64, requires_grad=True)
         fixed = {"transition": [[1, 1], [0, 1]], "emission": [[1, 0]], "obs_cov": 1, "init_mean": 0}
         model = LinearGaussianSSM(process_cov=noise, init_cov=noise.detach(), **fixed)
         obs = np.random.default_rng(0).normal(size=(400, 1))
-        gradients += torch.autograd.grad(layer(model)(obs).log_likelihood, noise)
-    assert_close(*gradients)
+        gradients += torch.autograd.grad(KalmanFilter(model, method=method)(obs).log_likelihood, noise)
+    assert_close(gradients[0], gradients[2])
+    assert_close(gradients[1], gradients[2])

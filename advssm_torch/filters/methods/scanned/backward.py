@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.tolerances import CANCELLATION
+from advssm_torch._support.waits import anywhere, readable
 from advssm_torch.filters.methods.rts import smooth_backwards
 from advssm_torch.filters.methods.scanned.forward import ForwardPass, from_columns, skipped_entries
 from advssm_torch.filters.methods.scanned.recurrence import arrivals, times
@@ -19,8 +20,8 @@ from advssm_torch.ssm.linalg import diagonal, join, matmul, matvec, sandwich, sy
 from advssm_torch.ssm.scan import affine_states, stretch, window
 
 
-class Smoothed(NamedTuple):
-    """The smoothed beliefs and, if they were asked for, the terms of each step's law given all the others."""
+class Estimate(NamedTuple):
+    """The beliefs in float64 and, if they were asked for, the terms of each step's law given all the others."""
 
     belief: Belief  # (..., T, ·)
     log_likelihood: Tensor  # (...)
@@ -38,7 +39,7 @@ def fill_middle(short: Tensor, length: int) -> Tensor:
     return join([short[..., :half, :, :], middle, short[..., half:, :, :]], -3)
 
 
-def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Smoothed:
+def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Estimate:
     """The adjoint q and the information N are what later observations say about each filtered state."""
     length, gains = forward.series.length, forward.gains
     # N converges from the far end as fast as P does from the near one, so the two ends of the series are enough.
@@ -51,11 +52,11 @@ def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Smoothed:
     smoothed = symmetrize(cov - sandwich(cov, information))
     mean = forward.mean + from_columns(forward.groups, times(gains.cov, adjoint))
     belief = Belief(mean, fill_middle(smoothed, length))
-    if (doubtful := _has_cancelled(cov, information, smoothed)).any():
+    if anywhere(doubtful := _has_cancelled(cov, information, smoothed)):
         belief = _repair(forward, belief, fill_middle(doubtful[..., None, None], length)[..., 0, 0])
     if not leave_out:
-        return Smoothed(belief, forward.log_likelihood)
-    if skipped_entries(gains, forward.series).any():
+        return Estimate(belief, forward.log_likelihood)
+    if anywhere(skipped_entries(gains, forward.series)):
         raise ValueError(
             "obs has entries that others determine exactly, so none can be left out; give obs_cov variance"
         )
@@ -65,7 +66,7 @@ def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Smoothed:
         symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener))),
         gain - matmul(cov, pulled),
     )
-    return Smoothed(
+    return Estimate(
         belief, forward.log_likelihood, score, fill_middle(precision, length), fill_middle(influence, length)
     )
 
@@ -80,7 +81,8 @@ def _has_cancelled(cov: Tensor, information: Tensor, smoothed: Tensor) -> Tensor
 def _repair(forward: ForwardPass, smoothed: Belief, doubtful: Tensor) -> Belief:
     """Redo by RTS the steps marked in `doubtful` (..., T). The last step is never smoothed, so it needs nothing."""
     model, series = forward.model, forward.series
-    stop = min(int(doubtful.nonzero()[:, -1].max()) + 1, series.length - 1)
+    last = readable(doubtful * torch.arange(series.length, device=doubtful.device)).max()
+    stop = min(int(last) + 1, series.length - 1)
     if stop == 0:
         return smoothed
     head = slice(stop + 1)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import anywhere, is_checking
 from advssm_torch.filters.methods.columns import DYNAMICS, Groups, without_actions
 from advssm_torch.filters.methods.scanned.recurrence import arrivals, times
 from advssm_torch.filters.methods.scanned.riccati import Dynamics, Gains, compute_gains
-from advssm_torch.filters.series import Series, check_consistent
+from advssm_torch.filters.series import Series, check_faults, find_faults
 from advssm_torch.ssm.linalg import diagonal, log_density_peak, matmul, matvec, restrict
 from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.scan import stretch
@@ -71,9 +72,9 @@ def skipped_entries(gains: Gains, series: Series) -> Tensor:
 @torch.no_grad()
 def _check_redundant(model: LinearGaussianSSM, series: Series, gains: Gains, obs_cov: Tensor, mean: Tensor) -> None:
     skipped = skipped_entries(gains, series)
-    if skipped.any():
+    if is_checking() and anywhere(skipped):
         emission = model.series("emission", torch.float64)
         fitted = model.add_actions("feedthrough", matvec(emission, mean), series.actions)
         redundant = stretch(skipped.unsqueeze(-1), series.length).squeeze(-1)
         spread = matvec(emission.abs(), mean.abs().amax(-2, keepdim=True))
-        check_consistent(series.filled(), fitted, spread, redundant, obs_cov)
+        check_faults(find_faults(series.filled(), fitted, spread, redundant, obs_cov, series.obs.dtype))

@@ -22,7 +22,7 @@ def _spans(matrices: Tensor, columns: Tensor) -> list[tuple[Tensor, Tensor]]:
 def times(matrices: Tensor, columns: Tensor, plus: Tensor | None = None) -> Tensor:
     """The product at each step."""
     product = join([matmul(stretch(part, steps.shape[-3]), steps) for part, steps in _spans(matrices, columns)], -3)
-    return product if plus is None else product.add_(plus)
+    return product if plus is None else product + plus
 
 
 def arrivals(factor: Tensor, offset: Tensor, start: Tensor, *, reverse: bool = False) -> Tensor:

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from advssm_torch._support.checks import broadcast_shapes
 from advssm_torch._support.tolerances import FORGOTTEN, STILL
+from advssm_torch._support.torch_private import is_transformed
+from advssm_torch._support.waits import anywhere
 from advssm_torch.ssm.belief import correct
 from advssm_torch.ssm.linalg import diagonal, identity, join, matmul, outer, sandwich
 from advssm_torch.ssm.scan import Steps, each_step, every, interleave, scan, window
@@ -43,6 +45,8 @@ class Gains(NamedTuple):
 
 def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant: bool) -> Gains:
     """Run the covariance recursion from `init_cov` (..., 1, ds, ds). With `constant` it may stop before `length`."""
+    if not init_cov.is_cpu:
+        return _with_one_wait(dynamics, init_cov, length)
     entries = math.prod(broadcast_shapes(*(x.shape[:-3] for x in (*dynamics, init_cov)))) * init_cov.shape[-1] ** 2
     # Short first chunks let a wide prior fail cheaply, and a constant model stop early.
     first, growth = max(64, min(256, 2 * _SMALL_ENTRIES // entries)), 1 if constant else 64
@@ -60,6 +64,16 @@ def compute_gains(dynamics: Dynamics, init_cov: Tensor, length: int, *, constant
         cov, done = chunks[-1].cov[..., -1:, :, :], stop
         if constant and done < length and _converged(dynamics, chunks[-1], done):
             break
+    return Gains(*(join(parts, -3) for parts in zip(*chunks, strict=True)))
+
+
+def _with_one_wait(dynamics: Dynamics, init_cov: Tensor, length: int) -> Gains:
+    """Each chunk's check waits for the device. So plain steps get past the prior, and the rest is one chunk."""
+    head = min(length, CHUNK_UNIT)
+    chunks = [_stepped(_part(dynamics, 0, head), init_cov, head)]
+    if head < length:
+        rest = _part(dynamics, head, length), chunks[0].cov[..., -1:, :, :], length - head
+        chunks.append(_scanned(*rest, 1) or _stepped(*rest))
     return Gains(*(join(parts, -3) for parts in zip(*chunks, strict=True)))
 
 
@@ -118,7 +132,7 @@ def _advance(element: Steps, cov: Tensor) -> Tensor:
 @torch.no_grad()
 def _agree(cov: Tensor, other: Tensor, tolerance: float) -> bool:
     """Compare each entry on the scale of its own two variances."""
-    return bool(((cov - other).abs() <= tolerance * outer(diagonal(cov).abs().sqrt())).all())
+    return not anywhere(~((cov - other).abs() <= tolerance * outer(diagonal(cov).abs().sqrt())))
 
 
 @torch.no_grad()
@@ -132,7 +146,9 @@ def _converged(dynamics: Dynamics, last: Gains, done: int) -> bool:
         return False
     loop = dynamics.transition - matmul(last.gain[..., -1:, :, :], matmul(dynamics.emission, dynamics.transition))
     scale = diagonal(sandwich(dynamics.transition, cov, dynamics.process_cov)).sqrt()
-    if last.cov.requires_grad and (scale == 0).any():  # a variance of zero stays put while its gradient may grow
+    if (last.cov.requires_grad or is_transformed()) and anywhere(
+        scale == 0
+    ):  # a variance of zero stays put while its gradient may grow
         return False
     memory = torch.linalg.matrix_power(loop, done).abs() * scale.unsqueeze(-2)
-    return bool((memory <= FORGOTTEN * scale.unsqueeze(-1)).all())
+    return not anywhere(~(memory <= FORGOTTEN * scale.unsqueeze(-1)))

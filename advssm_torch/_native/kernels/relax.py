@@ -1,8 +1,7 @@
-"""The kernels of the extended filter, for `filters/methods/traced.py` and `filters/methods/relaxation.py`."""
+"""The kernel of `filters/methods/relaxation.py`: the filter along linearisations at guessed beliefs."""
 
 import math
 
-from advssm_torch._native.kernels.programs import linearize
 from advssm_torch._native.kernels.steps import (
     EPS,
     correct,
@@ -15,44 +14,9 @@ from advssm_torch._native.kernels.steps import (
     within,
     without_nan,
 )
-from advssm_torch._native.kernels.tracing import Program
 from advssm_torch._native.llvm.matrix import Matrix, Table, every
 from advssm_torch._native.llvm.symbols import Value, Variable, function, least, loop, when
 from advssm_torch._support.tolerances import SETTLED
-
-
-def filter_traced(
-    discount: Value,
-    constants: Table,
-    init_mean: Matrix,
-    init_cov: Matrix,
-    process_cov: Table,
-    obs_cov: Table,
-    obs: Table,
-    actions: Table | None,
-    means: Table,
-    covs: Table,
-    *,
-    dynamics: Program,
-    observation: Program,
-    angles: tuple[int, ...],
-) -> tuple[Value, Value]:
-    """Fills `means` and `covs` for one series. Returns its log-likelihood and its largest surprise."""
-    mean, cov, log_likelihood, surprise = init_mean.copy(), init_cov.copy(), Variable(0.0), Variable(0.0)
-    for t in loop(obs.lengths[0]):
-        action = None if actions is None else actions[t]
-        predicted, transition = linearize(dynamics, constants, mean, action)
-        expected, emission = linearize(observation, constants, predicted, action)
-        spread = sandwich(transition, cov).map(lambda row: row / discount) + process_cov[t]
-        _, whitener, gain, updated = correct(spread, *observed_part(emission, obs_cov[t], obs[t]))
-        decline_if_redundant(whitener, obs[t])
-        innovation = without_nan(_wrap(obs[t] - expected, angles), obs[t])
-        mean.assign(predicted + gain @ innovation)
-        cov.assign(updated)
-        means[t], covs[t], distance_sq = mean, cov, length_sq(whitener @ innovation)
-        log_likelihood.value += log_density_peak(whitener) - distance_sq * 0.5
-        surprise.value = function("maxnum", surprise.value, distance_sq)
-    return log_likelihood.value, surprise.value
 
 
 def sweep(
