@@ -19,6 +19,7 @@ from advssm_torch.rl.attackers.drift_attack import DriftAttack
 from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, SearchOptions
 from advssm_torch.rl.attackers.victim import Attack
 from advssm_torch.rl.loop.agent_objectives import agent_objective
+from advssm_torch.rl.loop.tracker import first_noise
 from advssm_torch.rl.suite.suite import Defense, Suite, Threat, check_attack_name
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.runner.limits import check_memory
@@ -40,7 +41,7 @@ def stored_rule(task: Task, path: str | None = None, bundled: str | None = None)
     if path is None and bundled is None:
         raise ValueError("name the rule.pt that experiment=harden wrote, as defenses.learned.path=PATH")
     rule = load_rule(path or BUNDLED / str(bundled)).to(task.model.device)
-    rule.check_task(task.name, task.model.matrix("obs_cov", task.model.dtype))
+    rule.check_task(task.name, first_noise(task))
     return rule
 
 

@@ -24,6 +24,7 @@ from advssm_torch.rl.hardening.estimation import EstimationTrainer
 from advssm_torch.rl.hardening.sparring import RULE_ALONE, STEPS, WITH_AGENT, Pace, spar
 from advssm_torch.rl.hardening.student import Student
 from advssm_torch.rl.loop.scenario import Scenario
+from advssm_torch.rl.loop.tracker import first_noise
 from advssm_torch.rl.suite.suite import Threat
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.angles import on_circles
@@ -86,7 +87,7 @@ class Hardening:
             task=self.task.name,
             state_dim=model.state_dim,
             obs_dim=model.obs_dim,
-            noise_std=diagonal(model.matrix("obs_cov", torch.float64)).sqrt().tolist(),
+            noise_std=diagonal(first_noise(self.task, torch.float64)).sqrt().tolist(),
             limit=self.recipe.limit or 2 * math.sqrt(model.obs_dim),
             angles=model.angular_states,
             state_center=states.mean(0).tolist(),

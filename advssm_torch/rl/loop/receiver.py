@@ -16,7 +16,7 @@ from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
 from advssm_torch.rl.loop.channel import ChannelState, Delivery, deliver
 from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation
-from advssm_torch.rl.loop.tracker import Tracker
+from advssm_torch.rl.loop.tracker import Tracker, first_noise
 from advssm_torch.rl.loop.transfers import download, upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
@@ -74,7 +74,7 @@ class Receiver:
     def __init__(self, task: Task, scenario: Scenario) -> None:
         self.tracker, self.scenario = Tracker(task), scenario
         if isinstance(scenario.rule, LearnedRule):
-            scenario.rule.check_task(task.name, task.model.matrix("obs_cov", task.model.dtype))
+            scenario.rule.check_task(task.name, first_noise(task))
 
     def start(self, info: Mapping[str, Any], episode: np.ndarray) -> None:
         """Begin the episodes with these numbers, after a reset that gave `info`."""

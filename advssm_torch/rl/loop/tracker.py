@@ -11,7 +11,15 @@ from advssm_torch.filters.methods.stepwise import observe
 from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
-from advssm_torch.ssm.linalg import matvec, root
+from advssm_torch.ssm.covariance import check_covariance
+from advssm_torch.ssm.linalg import diagonal, matvec, outer, root
+
+_ROUNDING = 1e-2  # of a correlation; far more than the check of a covariance lets pass
+
+
+def first_noise(task: Task, dtype: torch.dtype | None = None) -> Tensor:
+    """The sensor's covariance at the prior mean. A learned rule knows its sensor by this."""
+    return task.model.noise_at("obs_cov", task.model.prior(dtype).mean, None)
 
 
 class Tracker:
@@ -20,7 +28,7 @@ class Tracker:
     def __init__(self, task: Task) -> None:
         self.task, self.model = task, task.model
         self._placement = self.model.device, self.model.dtype
-        self._noise_factor = root(self.model.matrix("obs_cov", self.model.dtype)).factor
+        self._noise_factor = None if "obs_cov" in self.model.noise_functions else root(first_noise(task)).factor
 
     def tensor(self, values: Any) -> Tensor:
         """On the model's device and in its dtype. An array is copied, since an environment may write to it again."""
@@ -42,5 +50,13 @@ class Tracker:
         return inputs
 
     def measure(self, state: Tensor, inputs: Tensor | None, normal: Tensor) -> Tensor:
-        """An honest observation, from standard normal draws."""
-        return self.task.sense(state, inputs) + matvec(self._noise_factor, normal)
+        """An honest observation of the true `state`, from standard normal draws."""
+        factor = self._factor_at(state, inputs) if self._noise_factor is None else self._noise_factor
+        return self.task.sense(state, inputs) + matvec(factor, normal)
+
+    def _factor_at(self, state: Tensor, inputs: Tensor | None) -> Tensor:
+        """`root` takes a negative variance for zero, so where the checks are off, an invalid covariance gives NaN."""
+        cov = self.model.noise_at("obs_cov", state, inputs)
+        check_covariance("obs_cov at the true state", cov)
+        factor, scale = root(cov).factor, outer(diagonal(cov).abs().sqrt())
+        return factor.where((factor @ factor.mT - cov).abs() <= _ROUNDING * scale, torch.nan)

@@ -1,5 +1,6 @@
 """Noise, attack and filter as wrappers of an ordinary Gymnasium environment, to be stacked in that order."""
 
+from functools import partial
 from typing import Any
 
 import gymnasium
@@ -9,6 +10,8 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.utils import RecordConstructorArgs
 from torch import Tensor, nn
 
+from advssm_torch._support.checks import check_finite
+from advssm_torch._support.waits import is_checking, value_checks
 from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.rl.loop.perturbations import optimized, randomized
@@ -66,7 +69,7 @@ class NoisyObservation(_TaskWrapper):
 
     Args:
         env: an environment whose observation is the true state, such as `task.make_single_env()`.
-        task: whose model has the sensor.
+        task: whose model has the sensor. An `obs_cov` that is a function is taken at the true state and last action.
 
     Shape:
         Reads states (ds,), and gives observations (do,) in float64.
@@ -85,7 +88,12 @@ class NoisyObservation(_TaskWrapper):
 
     def _transform(self, obs: Tensor, info: Info) -> np.ndarray:
         noise = self._normal(self._tracker.model.obs_dim)
-        return self._tracker.measure(obs, self._receiver.track.inputs, noise).cpu().numpy()
+        measure = partial(self._tracker.measure, obs, self._receiver.track.inputs, noise)
+        with value_checks(is_checking() and obs.is_cpu):  # a device is waited for once
+            honest = measure().cpu().numpy()
+        if not np.isfinite(honest).all():
+            check_finite("the observation", measure())
+        return honest
 
 
 class AttackedObservation(_TaskWrapper):
