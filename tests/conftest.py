@@ -20,6 +20,9 @@ os.environ["HF_HUB_OFFLINE"] = "1"
 # Compiled kernels last from one run of the tests to the next, apart from the developer's own.
 os.environ["XDG_CACHE_HOME"] = str(ROOT / ".pytest_cache/xdg")
 torch.set_num_threads(1)
+# The pretend GPU needs this, and the package does not. With an older torch, only the tests that come to it skip.
+if not hasattr(torch.overrides, "redispatch_function"):
+    torch.overrides.redispatch_function = lambda *_: pytest.skip("the pretend GPU needs a newer torch")
 
 
 def configure(*overrides):
