@@ -42,7 +42,7 @@ class Spoofer:
         belief, pushes, readings = self.start._replace(mean=self.start.mean.expand(*run.shape[:-2], -1)), [], []
         for t, push in zip(self.steps, run.unbind(-2), strict=True):
             observed = ~self.obs[..., t, :].isnan()
-            prediction = predict_next(self.layer.model, belief, self._action(t), t)
+            prediction = predict_next(self.layer.model, belief, self._action(t), t, observed)
             prediction, filled = fill_gaps(prediction, push, observed)
             scale = self.gate.scale(prediction, observed)
             if as_readings:

@@ -19,6 +19,15 @@ def swing(state, action):
 CURVED = adv.NonlinearSSM(
     dynamics=swing, observation=lambda s, _: s[..., :1], process_cov=0.1, obs_cov=[[0.3]], init_mean=[0, 0], init_cov=1
 )
+UNEVEN = adv.NonlinearSSM(
+    dynamics=lambda s, _: s + 0.5 * s.flip(-1),
+    observation=lambda s, _: s[..., :1],
+    process_cov=lambda s, _: torch.diag_embed(0.1 + 0.1 * s.square()),
+    obs_cov=lambda s, _: 0.3 + 0.2 * s[..., :1, None].sin(),
+    obs_dim=1,
+    init_mean=[0, 0],
+    init_cov=1,
+)
 STRAIGHT = adv.LinearGaussianSSM(
     transition=[[1, 0.5], [0, 1]], emission=[[1, 0]], process_cov=0.1, obs_cov=0.3, init_mean=[0, 0], init_cov=1
 )
@@ -32,6 +41,7 @@ def debiased(prediction, obs):
 VICTIMS = {
     "nonlinear": (CURVED, None),
     "unscented": (CURVED.unscented(), None),
+    "noise by the state": (UNEVEN, None),
     "smooth rule": (STRAIGHT, adv.WoLFIMQ(0.7)),
     "hard rule": (STRAIGHT, adv.WoLFTMD(1.2)),
     "memory": (STRAIGHT, debiased),
