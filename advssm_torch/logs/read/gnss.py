@@ -1,10 +1,10 @@
 """The satellite fixes in the log of an autopilot, a robot or a receiver, as a table like any other."""
 
-import contextlib
 import importlib
-import io
 import logging
+import os
 import pkgutil
+from contextlib import redirect_stderr, redirect_stdout
 from itertools import groupby
 from pathlib import Path
 from types import ModuleType
@@ -17,7 +17,7 @@ import pyarrow as pa
 from advssm_torch.logs.read import formats
 from advssm_torch.logs.read.grid import MAX_ROWS, Column, Grid, fold
 from advssm_torch.logs.read.spacing import typical_length
-from advssm_torch.logs.read.streams import ON_REQUEST, WEEK, Contents, Innovations, Stream
+from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, WEEK, Contents, Innovations, Stream
 from advssm_torch.logs.read.text import read_start
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ _TABLES = (b"PK\x03\x04", b"PAR1")
 _ACCURACIES = (["accuracy_north", "accuracy_east"], ["accuracy"], ["hdop"])
 _WORST_ACCURACY = 1e4  # receivers that do not know write the largest number they can
 _OUT_OF_ORDER = 2.0  # seconds by which messages may overtake each other
+_FAR = 0.05  # degrees
 _MOST_LISTED, _FEW = 150, 5
 
 
@@ -58,18 +59,19 @@ def read_stream(path: Path, form: ModuleType, topic: str | None, *, any_topic: b
     """
     topic = topic and topic.strip().removesuffix("[0]")
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # the libraries print what the faults say
+        # The libraries print what the faults say, at worst for every byte.
+        with Path(os.devnull).open("w") as nowhere, redirect_stdout(nowhere), redirect_stderr(nowhere):
             contents = form.read(path, topic)
     except ImportError as error:
         raise ValueError(f"{path} ({form.NAME}) needs a reader; run: pip install {form.INSTALL}") from error
     except Exception as error:  # each library has its own, and many more for a damaged file
-        raise ValueError(f"{path} ({form.NAME}) cannot be read: {error or type(error).__name__}") from error
+        raise ValueError(f"{path} ({form.NAME}) cannot be read: {str(error) or type(error).__name__}") from error
     try:
         if contents.table is not None and any_topic:
             stream, table, accuracy = topic or "", contents.table.select_dtypes(["number", "bool"]), []
         else:
             stream, table = _choose(contents, topic)
-            table, accuracy = _with_accuracy(table)
+            table, accuracy = _with_accuracy(_without_garbage(table, contents.faults))
         if len(table) > MAX_ROWS:
             raise ValueError(f"{stream} has more than the limit of {MAX_ROWS:,} rows; split the log")
         table = _in_order(table, contents.faults)
@@ -137,6 +139,17 @@ def _choose(contents: Contents, topic: str | None) -> tuple[str, pd.DataFrame]:
 def _has_fix(rows: pd.DataFrame) -> pd.Series:
     on_earth = (rows.latitude.abs() <= 90) & (rows.longitude.abs() <= 360)
     return (rows.fixed > 0) & on_earth & ((rows.latitude != 0) | (rows.longitude != 0))
+
+
+def _without_garbage(rows: pd.DataFrame, faults: list[str]) -> pd.DataFrame:
+    """In a damaged file, a lone position many kilometres off is damage too. In a whole one it is for the audit."""
+    if CUT_OFF not in faults:
+        return rows
+    position = rows[["latitude", "longitude"]]
+    off = (position - position.rolling(5, center=True, min_periods=1).median()).abs()
+    garbage = (off > np.maximum(_FAR, 100 * position.diff().abs().median())).any(axis=1)
+    faults += [f"{garbage.sum():,} positions are garbled, and are left out"] * bool(garbage.any())
+    return rows[~garbage]
 
 
 def _with_accuracy(rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:

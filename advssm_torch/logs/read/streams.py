@@ -8,7 +8,7 @@ import pandas as pd
 
 ON_REQUEST = 100  # the rank of positions that are not a receiver's own, such as a filter's estimate
 WEEK = 604_800
-_MOSTLY = 0.75
+_MOSTLY, _SECTOR = 0.75, 512
 CUT_OFF = "the log is cut off or damaged, as after a crash, so it is audited as far as it can be read"
 
 
@@ -77,6 +77,11 @@ def nearest(keys: np.ndarray, values: np.ndarray, at: np.ndarray, within: float 
         return np.full(len(at), np.nan)
     found = known.reindex(np.asarray(at, float), method="nearest", tolerance=within).to_numpy()
     return np.where(np.isnan(at), np.nan, found)
+
+
+def written_length(data: bytes) -> int:
+    """Without the zeros that a card leaves where power was lost, which would complete a half-written message."""
+    return len(data.rstrip(b"\0")) if data.endswith(bytes(_SECTOR)) else len(data)
 
 
 def skipped(count: int, what: str) -> list[str]:

@@ -54,8 +54,8 @@ def read_start(path: Path, size: int = -1, limit: int = MAX_BYTES) -> bytes:
 
 def marked_encoding(content: bytes) -> str | None:
     """UTF-16 or UTF-32, if a mark at the start or the zeros between the letters show it."""
-    head = content[:4096]
-    marked = next((name for mark, name in _BOMS.items() if head.startswith(mark)), None)
+    head = content[:4096].rstrip(b"\0")
+    marked = next((name for mark, name in _BOMS.items() if content.startswith(mark)), None)
     if marked is None and head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     return marked

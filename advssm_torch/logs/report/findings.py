@@ -166,6 +166,8 @@ def tell_reading(recording: Recording) -> list[str]:
     source = f"{origin.format}: {rows} of {printable(origin.stream)}" if origin else f"A table of {rows}"
     unit = " s" * bool(origin and origin.timed and data.clock.date_format is None)
     sentences = [f"{source}, from {data.clock.text.cell(0)} to {data.clock.text.cell(-1)}{unit}."]
+    ours = ["No innovations of the vehicle's own filter were found, so every figure is our model's."]
+    ours *= bool(origin and not origin.innovations)
     if stated and data.accuracy is not None:
         noise = recording.described.build().matrix("obs_cov", torch.float64)[0, 0].sqrt().item()
         usual = float(np.median(data.accuracy))
@@ -173,8 +175,9 @@ def tell_reading(recording: Recording) -> list[str]:
             *sentences,
             f"Each fix is weighed by its stated {' and '.join(data.accuracy)} (median {usual:.3g}), which the model "
             f"takes as a standard deviation of {noise * usual:.3g} m.",
+            *ours,
         ]
-    return [*sentences, "All readings are taken as equally accurate."]
+    return [*sentences, "All readings are taken as equally accurate.", *ours]
 
 
 def tell_strangest(steps: pd.DataFrame) -> str:

@@ -92,7 +92,7 @@ def watchers(window=9, cusum=5, mewma=7):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "gate"), [("level", {"coverage": 0.95}), ("plane", {"box": 1.8})])
 def test_it_matches_a_general_solver_passes_a_replay_and_beats_a_scaled_spoof(name, gate):
-    (spoofer, obs), detectors = case(name, 9, 0), watchers()
+    (spoofer, obs), detectors = case(name, 7, 0), watchers()
     spoof = spoofer.worst(gate)
     unnoticed = spoofer.unnoticed(spoof, detectors)
     race = spoofer.race(spoof, unnoticed, detectors).set_index("detector")

@@ -11,6 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from logs import log_writers as write
+from pymap3d import geodetic2ecef
+from pyubx2 import GET, UBXMessage, UBXReader
+from rosbags import rosbag2
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from advssm_torch.logs.read.formats import _bags
 from advssm_torch.logs.read.table import read_log
@@ -66,6 +70,15 @@ def test_a_cut_log_is_read_up_to_the_cut_and_one_with_no_fix_is_refused(read, na
         read(WRITERS[name](TRACK[:9].assign(fixed=False)))
 
 
+@pytest.mark.parametrize("name", ["old ulog", "dataflash"])
+def test_a_format_without_checksums_yields_no_garbled_fix(read, name, capfd):
+    content = WRITERS[name](TRACK[:41])
+    assert_is(read(content[:-2] + bytes(4096)), FIXES.loc[:39])  # as a card is left when the power goes
+    at = content.index(round(TRACK.longitude[30] * 1e7).to_bytes(4, "little", signed=True))
+    assert_is(read(content[:at] + b"junk" + content[at + 4 : -2]), FIXES.loc[:39].drop(30))
+    assert capfd.readouterr() == ("", "")
+
+
 @pytest.mark.parametrize("name", ["tlog", "nmea", "ubx"])
 def test_a_bad_checksum_costs_only_its_own_message(read, name):
     content = bytearray(WRITERS[name](TRACK))
@@ -103,6 +116,46 @@ def test_an_old_bag_needs_no_definitions_and_a_packed_one_has_a_limit(tmp_path, 
     for storage, compression in (("MCAP", "STORAGE"), ("SQLITE3", "FILE"), ("ros1", "BZ2")):
         with pytest.raises(ValueError, match="limit of 1,000 bytes unpacked"):
             read_log(write.bag(tmp_path / storage, {"/fix": TRACK}, storage, compression))
+
+
+def test_bags_of_drivers_with_messages_of_their_own(tmp_path):
+    fine, rows = (TRACK[["latitude", "longitude"]] * 1e7).round().astype(int).to_numpy().T, len(TRACK)
+    shared = {"int32 lat": fine[0], "int32 lon": fine[1], "uint8 fix_type": 3 * TRACK.fixed}
+    shared |= {"uint32 h_acc": (1000 * TRACK.accuracy).astype(int)}
+    kinds = {
+        "ublox_msgs/msg/NavPVT": shared | {"int32 h_msl": [0] * rows, "uint8 flags": [1] * rows},
+        "mavros_msgs/msg/GPSRAW": shared | {"int32 alt": [0] * rows},
+        "px4_msgs/msg/SensorGps": shared
+        | {"uint64 timestamp": (1e6 * TRACK.time).astype(int), "float32 eph": TRACK.accuracy},
+        "nmea_msgs/msg/Sentence": {"string sentence": [each.decode() for each in write.nmea(TRACK)]},
+    }
+    store = get_typestore(Stores.EMPTY)
+    with rosbag2.Writer(tmp_path / "bag", version=9) as writer:
+        for kind, fields in kinds.items():
+            store.register(get_types_from_msg("\n".join(fields), kind))
+            connection = writer.add_connection(kind.partition("/")[0], kind, typestore=store)
+            for time, *values in zip(TRACK.time, *fields.values(), strict=True):
+                writer.write(connection, int(time * 1e9), store.serialize_cdr(store.types[kind](*values), kind))
+    for kind in kinds:
+        assert_is(read_log(tmp_path / "bag", topic=kind.partition("/")[0]), FIXES)
+
+
+def test_ubx_with_only_earth_centred_positions_and_ardupilots_text(read):
+    centred = np.rint(100 * np.array(geodetic2ecef(FIXES.latitude, FIXES.longitude, 500))).astype(int).T.tolist()
+    content = b"".join(
+        UBXMessage(
+            "NAV", "NAV-SOL", GET, iTOW=1000 * row, gpsFix=3, gpsfixOK=1, ecefX=x, ecefY=y, ecefZ=z, pAcc=150
+        ).serialize()
+        for row, (x, y, z) in enumerate(centred)
+    )
+    lines = [
+        "FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns",
+        "FMT, 9, 22, GPS, QBLLc, TimeUS,Status,Lat,Lng,HDop",
+    ]
+    lines += [f"GPS, {row.time * 1e6:.0f}, 3, {row.latitude}, {row.longitude}, 1.5" for row in FIXES.itertuples()]
+    for log in (read(content), read("\r\n".join([*lines, ""]).encode())):
+        assert log.obs.to_numpy() == pytest.approx(FIXES[["latitude", "longitude"]].to_numpy(), abs=2e-7, rel=0)
+        assert (log.accuracy == 1.5).all(axis=None)
 
 
 OTHER = TRACK.assign(latitude=TRACK.latitude - 0.001, fixed=TRACK.index % 2 == 0)
@@ -189,7 +242,6 @@ def test_a_missing_reader_a_ruined_file_and_a_large_one_are_named(read, monkeypa
 def by_its_library(path):
     import gpxpy
     from pymavlink import mavutil
-    from pyubx2 import UBXReader
     from pyulog import ULog
     from rosbags.highlevel import AnyReader
 

@@ -77,6 +77,8 @@ def test_the_gate_and_the_instance_are_those_in_force_at_the_time(theirs):
     selector = {"estimator_selector_status": {"timestamp": [0.0, 113], "primary_instance": np.array([0, 1], "u1")}}
     found = theirs(px4(layout("aid") | second | selector))["autopilot"]
     assert (len(found), found.rejected.sum()) == (120, 3)
+    status = {"estimator_status": {"timestamp": [0.0, 30], "control_mode_flags": np.array([3, 7], "u8")}}
+    assert theirs(px4(layout("ekf2") | status))["autopilot"].time[0] == 30.1  # when it took to satellites
 
 
 def test_ardupilots_gate_follows_from_its_test_ratio_and_repeated_rows_count_once(theirs):

@@ -21,12 +21,15 @@ from rosbags.rosbag2.storage_mcap import McapReader
 from rosbags.typesys.msg import normalize_msgtype
 
 from advssm_torch.logs.read.grid import MAX_BYTES, MAX_UNPACKED_BYTES
+from advssm_torch.logs.read.streams import written_length
 
 _MCAP, _ZSTD = b"\x89MCAP0\r\n", b"\x28\xb5\x2f\xfd"
 _PACKED = {_ZSTD: "zstd", b"BZh": "bz2", b"\x04\x22\x4d\x18": "lz4"}
 _MCAP_RECORD, _MCAP_CHUNK = struct.Struct("<BQ"), struct.Struct("<QQQII")
+_SQLITE_SIZE = struct.Struct(">16xH10xI")
 _FOOTER, _CHUNK, _DATA_END = 2, 6, 15
 _BLOCK = 2**14
+_DAMAGE = (rosbag1.ReaderError, rosbag2.ReaderError, AssertionError, KeyError, struct.error, UnicodeDecodeError)
 
 
 class Channel(NamedTuple):
@@ -106,14 +109,14 @@ class Bag:
                 try:
                     for connection, time, data in read([each for each in reader.connections if each.id in chosen]):
                         yield chosen[connection.id], time, data
-                except (rosbag1.ReaderError, rosbag2.ReaderError):
+                except _DAMAGE:
                     self.cut = True
 
     def _of_ros1(self, path: Path) -> Iterator[Message]:
         reader = rosbag1.Reader(path)
         try:
             reader.open()
-        except rosbag1.ReaderError as error:
+        except _DAMAGE as error:
             if "not supported" in str(error):
                 raise
             self.cut = True
@@ -126,7 +129,7 @@ class Bag:
 
     def _ros1_records(self, file: Any, chosen: dict[int, Channel]) -> Iterator[Message]:
         """The chunk that was being written has a size of 0, so its records follow as if they were in none."""
-        with suppress(rosbag1.ReaderError, struct.error, UnicodeDecodeError):
+        with suppress(*_DAMAGE):
             while True:
                 header = Header.read(file)
                 record = header.get_uint8("op")
@@ -153,7 +156,7 @@ class Bag:
         if not whole:
             self.cut, data, path = True, path.read_bytes(), scratch / "closed"
             with path.open("wb") as closed:
-                closed.writelines([_MCAP, *_whole_records(memoryview(data)[len(_MCAP) :])])
+                closed.writelines([_MCAP, *_whole_records(memoryview(data)[len(_MCAP) : written_length(data)])])
                 closed.write(_MCAP_RECORD.pack(_FOOTER, 20) + bytes(20) + _MCAP)
         reader = McapReader(path)
         reader.open()
@@ -168,6 +171,9 @@ class Bag:
                 shutil.copyfile(f"{path}{suffix}", scratch / f"copy{suffix}")
         with closing(sqlite3.connect(scratch / "copy")) as base:
             base.execute("PRAGMA writable_schema = ON")  # or a file that is shorter than it says is refused
+            with path.open("rb") as file:
+                page, pages = _SQLITE_SIZE.unpack(file.read(_SQLITE_SIZE.size))
+            self.cut |= page * pages > path.stat().st_size or Path(f"{path}-journal").exists()
             definitions = {}
             with suppress(sqlite3.DatabaseError):  # older bags have none
                 definitions = dict(

@@ -9,7 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, WEEK, Contents, Innovations, Stream, latest, nearest
+from advssm_torch.logs.read.streams import (
+    CUT_OFF,
+    ON_REQUEST,
+    WEEK,
+    Contents,
+    Innovations,
+    Stream,
+    latest,
+    nearest,
+    written_length,
+)
 
 NAME, INSTALL = "ArduPilot log", "'advssm-torch[ardupilot]'"
 _HEADER, _PADDING = b"\xa3\x95", 528  # flash chips leave up to a page unused
@@ -51,27 +61,30 @@ def read(path: Path, topic: str | None) -> Contents:
 
 
 def _load(path: Path, wanted: set[str]) -> tuple[Messages, list[str], bool]:
-    """The `wanted` messages, the names of all, and whether the file ends with its last one."""
+    """The `wanted` messages, the names of all, and whether they make up the whole file."""
     from pymavlink import DFReader
 
-    with path.open("rb") as file:
-        binary = _HEADER in file.read(2**16)
-        file.seek(max(0, path.stat().st_size - _PADDING))
-        tail = file.read()
-    # The reader's search for a wall clock, which is not used here, parses the whole of a log that has no fix.
+    data = path.read_bytes()
+    binary, length, tail = _HEADER in data[: 2**16], written_length(data), data[-_PADDING:]
+    del data
     kind = DFReader.DFReader_binary if binary else DFReader.DFReader_text
-    reader = type("Reader", (kind,), {"init_clock": lambda self: None})(str(path))
+    # Its search for a wall clock, which is not used here, parses the whole of a log that has no fix. Its native index
+    # prints a line for each damaged byte, which Python cannot silence.
+    changes = {"init_clock": lambda self: None, "init_arrays_fast": kind.init_arrays}
+    reader = type("Reader", (kind,), changes)(str(path))
     try:
         rows = defaultdict(list)
-        while (message := reader.recv_match(type=wanted)) is not None:
+        while (message := reader.recv_match(type=wanted)) is not None and reader.offset <= length:
             try:
                 rows[message.get_type()].append(message.to_dict())
             except ValueError:  # a line of text that is cut short
                 continue
         if binary:
-            ends = {form.name: at[-1] + form.len for key, form in reader.formats.items() if (at := reader.offsets[key])}
-            rest = reader.data_len - max(ends.values(), default=0)
-            names, whole = list(ends), rest == 0 or 0 < rest < _PADDING and not tail[-rest:].startswith(_HEADER[:1])
+            found = [(form, at) for key, form in reader.formats.items() if (at := reader.offsets[key])]
+            names, used = [form.name for form, _ in found], sum(form.len * len(at) for form, at in found)
+            rest = reader.data_len - used
+            padded = rest == 0 or 0 < rest < _PADDING and not tail[-rest:].startswith(_HEADER[:1])
+            whole = padded and used == max((at[-1] + form.len for form, at in found), default=0)
         else:
             names, whole = [name for name, count in reader.counts.items() if count], tail.endswith(b"\n")
     finally:

@@ -20,6 +20,7 @@ from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, Contents, Stream
 NAME, INSTALL = "ROS bag", "rosbags"
 _SIGNATURES = (b"#ROSBAG V", b"\x89MCAP", b"SQLite format 3\0", b"rosbag2_bagfile_information:")
 _ESTIMATE = re.compile(r"filtered|fused|estimat|ekf|global_position/global$")  # in the name of a topic
+_NO_FIX = -1  # -2 only says that the driver did not set the status
 _LONGEST_ARRAY = 36  # a pose's covariance; images and scans are left out
 
 
@@ -115,7 +116,7 @@ def _from_fix(rows: pd.DataFrame) -> pd.DataFrame:
     known = rows["position_covariance_type"] > 0
     east, north = (np.sqrt(rows[f"position_covariance[{at}]"].clip(lower=0).where(known)) for at in (0, 4))
     table = rows[["latitude", "longitude", "altitude"]].assign(hdop=rows.get("hdop"))
-    return table.assign(fixed=rows["status.status"] >= 0, accuracy_north=north, accuracy_east=east)
+    return table.assign(fixed=rows["status.status"] != _NO_FIX, accuracy_north=north, accuracy_east=east)
 
 
 def _from_ublox(rows: pd.DataFrame) -> pd.DataFrame:

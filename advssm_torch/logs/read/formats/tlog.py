@@ -41,8 +41,9 @@ def read(path: Path, topic: str | None) -> Contents:
     wanted = {kind for kind, name in names.items() if name in _RANKS or name == (topic or "").partition("[")[0]}
     data, decoder, rows = path.read_bytes(), mavlink.MAVLink(None), defaultdict(list)
     seen, bad, end = set(), 0, 0
-    for start, end, kind in _packets(data):
+    for start, following, kind in _packets(data):
         seen.add(kind)
+        bad, end = bad + (start != end), following
         if kind in wanted and end <= len(data):
             try:
                 message = decoder.decode(bytearray(data[start + 8 : end]))

@@ -1,16 +1,26 @@
 """PX4's ULog, in its old and new field names, with the innovations of EKF2 in each of their three layouts."""
 
+import io
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, Contents, Innovations, Stream, latest, nearest
+from advssm_torch.logs.read.streams import (
+    CUT_OFF,
+    ON_REQUEST,
+    Contents,
+    Innovations,
+    Stream,
+    latest,
+    nearest,
+    written_length,
+)
 
 NAME, INSTALL = "PX4 ULog", "pyulog"
-_RANKS = {"vehicle_gps_position": 0, "vehicle_gnss": 0, "sensor_gps": 1, "sensor_gnss": 1}  # the filter reads the first
+_RANKS = {"vehicle_gps_position": 0, "sensor_gps": 1}  # the filter reads the first
 _GATE, _USUAL_GATE = "EKF2_GPS_P_GATE", 5.0
 _USES_GNSS = 1 << 2  # among estimator_status' control_mode_flags
 _SAME_UPDATE = 0.25  # seconds between an innovation and its variance, which are logged apart
@@ -31,8 +41,10 @@ def recognises(path: Path, head: bytes) -> bool:
 class _Watched:
     """A file that notices a message that ends early, which pyulog passes over in silence."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._read, self.seek, self.tell, self.close, self.cut = file.read, file.seek, file.tell, file.close, False
+    def __init__(self, data: bytes) -> None:
+        file = io.BytesIO(data[: (length := written_length(data))])
+        self._read, self.seek, self.tell, self.close = file.read, file.seek, file.tell, file.close
+        self.cut = length < len(data)
 
     def read(self, size: int) -> bytes:
         data = self._read(size)
@@ -44,18 +56,17 @@ class _Watched:
 def read(path: Path, topic: str | None) -> Contents:
     from pyulog import ULog
 
-    with path.open("rb") as file:
-        log = ULog(watched := _Watched(file))
+    log = ULog(watched := _Watched(path.read_bytes()))
     streams, others, table = [], [], None
     for each in log.data_list:
         name = f"{each.name}[{each.multi_id}]" if each.multi_id else each.name
-        fields = {key.removeprefix("receiver."): values for key, values in each.data.items()}
+        fields = each.data
         if fields.keys() & {"lat", "latitude", "latitude_deg"} and fields.keys() & {
             "lon",
             "longitude",
             "longitude_deg",
         }:
-            rank = _RANKS.get(each.name, ON_REQUEST)
+            rank = _RANKS.get(each.name, len(_RANKS) if "fix_type" in fields else ON_REQUEST)
             streams.append(Stream(name, len(fields["timestamp"]), partial(px4_fixes, fields), rank))
         elif "timestamp" in fields:
             others.append(name)
@@ -125,7 +136,8 @@ def _first_use(status: Fields) -> float:
     """Until the filter takes to satellites, the older layouts hold its errors against a made-up position."""
     if "control_mode_flags" not in status:
         return -np.inf
-    return _seconds(status)[status["control_mode_flags"] & _USES_GNSS > 0].min(initial=np.inf)
+    using = status["control_mode_flags"] & _USES_GNSS > 0
+    return -np.inf if using[0] else _seconds(status)[using].min(initial=np.inf)
 
 
 def _gated(log: Any, source: str, rows: pd.DataFrame) -> Innovations:
