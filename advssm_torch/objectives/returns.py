@@ -32,8 +32,8 @@ class World(Protocol):
     def judge_step(self, state: Tensor, action: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
         """The reward, and a soft indicator that the episode goes on."""
 
-    def process_factor(self, like: Tensor) -> Tensor:
-        """A square root (ds, ds) of the process noise's covariance."""
+    def process_factor(self, state: Tensor, action: Tensor) -> Tensor:
+        """A square root (..., ds, ds) of the covariance of the process noise on leaving `state`."""
 
     def correct(self, estimate: Tensor, state: Tensor, action: Tensor, cov: Tensor) -> Tensor:
         """The estimate after a noise-free observation of `state`, by a filter whose posterior covariance is `cov`."""
@@ -62,7 +62,7 @@ class OneStepReturn(OfAgent):
 
     def forward(self, state: Tensor, action: Tensor) -> Tensor:
         mean = self.world.advance(state, action)
-        following = mean + matvec(self.world.process_factor(mean), self._noise(self.samples, mean))
+        following = mean + matvec(self.world.process_factor(state, action), self._noise(self.samples, mean))
         reward, continuing = self.world.judge_step(state, action, following)
         return (reward + self.discount * continuing * self.value(following)).mean(0)
 

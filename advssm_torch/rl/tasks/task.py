@@ -120,8 +120,8 @@ class Task:
             self.outcome, state.expand_as(following), action.expand(*following.shape[:-1], -1), following
         )
 
-    def process_factor(self, like: Tensor) -> Tensor:
-        return eliminate(self.model.matrix("process_cov", like.dtype)).factor
+    def process_factor(self, state: Tensor, action: Tensor) -> Tensor:
+        return eliminate(self.model.noise_at("process_cov", state, self._inputs(action, state))).factor
 
     def sense(self, state: Tensor, inputs: Tensor | None) -> Tensor:
         """What a noise-free sensor shows."""

@@ -141,7 +141,7 @@ def _steps(task: Task, played: Transitions, predicted: np.ndarray, alarms: float
     if (backwards := _answers_backwards(played, real, modelled)).any():
         entry = int(backwards.argmax())
         return Finding(f"In the model, the action moves entry {entry} of the state the wrong way.", gross=True)
-    allowed = task.model.matrix("process_cov", torch.float64).diagonal().sqrt().cpu().numpy()
+    allowed = _typical(_process_std(task, played))
     unexpected = (_typical(error) > 4 * allowed) & (share > 0.25)
     entry = int(np.where(unexpected, share, 0).argmax() if unexpected.any() else share.argmax())
     if share[entry] < 0.005 and alarms < _GROSS_ALARMS:
@@ -151,6 +151,15 @@ def _steps(task: Task, played: Transitions, predicted: np.ndarray, alarms: float
         f"{share[entry]:.0%} of its typical change, where the filter allows for a noise of {allowed[entry]:.2g}.",
         gross=alarms > _GROSS_ALARMS or bool(unexpected.any() and (alarms > _CALIBRATED[1] or share[entry] > 0.75)),
     )
+
+
+def _process_std(task: Task, played: Transitions) -> np.ndarray:
+    """Of the noise that the filter allows for at each step, as (n, ds)."""
+    state, inputs = _tensor(task, played.state), _tensor(task, np.column_stack([played.action, played.inputs]))
+    variance = task.model.noise_at("process_cov", state, inputs).diagonal(0, -2, -1).expand_as(state)
+    if not (variance.isfinite() & (variance >= 0)).all():
+        raise ValueError(f"process_cov gives a variance that is negative, NaN or infinite on a step of {task.env_id}")
+    return variance.double().sqrt().cpu().numpy()
 
 
 def _answers_backwards(played: Transitions, real: np.ndarray, modelled: np.ndarray) -> np.ndarray:
