@@ -11,7 +11,7 @@ INTERVAL, GRAVITY = 0.05, 9.81  # of the pendulum
 
 
 class Case(NamedTuple):
-    """`work` is "smooth", "gradient", "step", "ekf" or "ekf gradient"."""
+    """`work` is "smooth", "gradient", "step", "ekf", "ekf gradient" or "ekf step"."""
 
     work: str
     series: int
@@ -25,7 +25,19 @@ class Case(NamedTuple):
 
     def problem(self) -> "Problem":
         rng = np.random.default_rng(0)
-        return self._pendulum(rng) if self.work.startswith("ekf") else self._linear(rng)
+        if not self.work.startswith("ekf"):
+            return self._linear(rng)
+        return self._pendulum(rng) if self.state == 2 else self._network(rng)
+
+    def _network(self, rng: np.random.Generator) -> "Problem":
+        """Dense dynamics, through 32 hidden units or none, and a linear sensor."""
+        linear, hidden = self._linear(rng), 32 if self.variant == "a network" else self.state
+        weights = {"inner": rng.normal(size=(self.state, hidden)) / self.state**0.5, "bias": rng.normal(size=hidden)}
+        if self.variant == "a network":
+            weights["outer"] = rng.normal(size=(hidden, self.state)) / hidden**0.5
+        weights["sensor"] = linear.matrices.pop("emission").T
+        del linear.matrices["transition"]
+        return linear._replace(variant=self.variant, weights=weights)
 
     def _linear(self, rng: np.random.Generator) -> "Problem":
         """Random systems whose transition has spectral radius 0.95."""
@@ -55,14 +67,16 @@ class Case(NamedTuple):
         for _ in range(self.steps):
             state = swing(np, state) + rng.normal(size=state.shape) @ np.sqrt(matrices["process_cov"])
             obs.append(np.sin(state[:, :1]) + rng.normal(size=(self.series, 1)) @ np.sqrt(matrices["obs_cov"]))
-        return Problem(self.work, matrices, np.stack(obs, 1), self.variant != "not traced")
+        return Problem(self.work, matrices, np.stack(obs, 1), self.variant, {"gravity": np.array(GRAVITY)})
 
 
 class Problem(NamedTuple):
     work: str
     matrices: dict[str, np.ndarray]  # the transition may have a leading axis, one for each series
     obs: np.ndarray  # (series, steps, do)
-    traceable: bool = True
+    variant: str = ""
+    weights: dict[str, np.ndarray] = {}  # of a nonlinear model
+    device: str = "cpu"  # ours; the peers stay where they are installed to run
 
     @property
     def gradient(self) -> bool:
@@ -76,6 +90,18 @@ class Problem(NamedTuple):
     def too_long_for_python(self) -> bool:
         """A library that loops over these steps in Python takes seconds, and is far from the fastest."""
         return self.obs.shape[1] >= 10_000
+
+
+def move(library: Any, state: Any, weights: dict[str, Any]) -> Any:
+    """The dynamics of a nonlinear problem."""
+    if "gravity" in weights:
+        return swing(library, state, weights["gravity"])
+    hidden = library.tanh(state @ weights["inner"] + weights["bias"])
+    return 0.9 * state + 0.1 * (hidden @ weights["outer"] if "outer" in weights else hidden)
+
+
+def sense(library: Any, state: Any, weights: dict[str, Any]) -> Any:
+    return state @ weights["sensor"] if "sensor" in weights else library.sin(state[..., :1])
 
 
 def swing(library: Any, state: Any, gravity: Any = GRAVITY) -> Any:
@@ -99,14 +125,21 @@ CASES = [
     Case("gradient", 1000, 100),
     Case("ekf", 1, 2000, 2, 1),
     Case("ekf", 250, 500, 2, 1),
-    Case("ekf", 1, 2000, 2, 1, "not traced"),
-    Case("ekf", 250, 500, 2, 1, "not traced"),
+    Case("ekf", 1, 2000, 2, 1, "no tape"),
+    Case("ekf", 250, 500, 2, 1, "no tape"),
     Case("ekf gradient", 1, 500, 2, 1),
+    Case("ekf gradient", 1, 5000, 2, 1),
+    Case("ekf gradient", 100, 200, 2, 1),
+    Case("ekf gradient", 32, 200, 4, 2, "a network"),
+    Case("ekf gradient", 1, 1000, 15, 6),
+    Case("ekf gradient", 1, 2000, 2, 1, "Huber"),
+    Case("ekf step", 1, 1000, 2, 1),
 ]
 SCALING = [
     (Case("smooth", 1, 100_000), Case("smooth", 1, 1_000_000)),
     (Case("smooth", 1, 100_000, variant="10% missing"), Case("smooth", 1, 1_000_000, variant="10% missing")),
     (Case("smooth", 1000, 200), Case("smooth", 10_000, 200)),
     (Case("smooth", 1000, 100, variant="a transition each"), Case("smooth", 10_000, 100, variant="a transition each")),
-    (Case("ekf", 1, 2000, 2, 1, "not traced"), Case("ekf", 1, 20_000, 2, 1, "not traced")),
+    (Case("ekf", 1, 2000, 2, 1, "no tape"), Case("ekf", 1, 20_000, 2, 1, "no tape")),
+    (Case("ekf gradient", 1, 5000, 2, 1), Case("ekf gradient", 1, 50_000, 2, 1)),
 ]

@@ -27,6 +27,7 @@ from benchmark_stepwise import EXTENDED, STEPS
 ROUNDS, TURN, ENOUGH = 5, 0.15, 1.0  # each library gets so many turns of so many seconds, until it has had enough
 AGREEMENT = 1e-6  # dynamax adds 1e-9 to every matrix that it factors, and statsmodels stops its covariances early
 
+_DEVICE = "ADVSSM_BENCHMARK_DEVICE"  # tells the processes
 _processes = multiprocessing.get_context("forkserver")
 _processes.set_forkserver_preload(["torch", "jax", "statsmodels.tsa.statespace.kalman_smoother", "filterpy.kalman"])
 
@@ -64,7 +65,17 @@ def _peak_megabytes(*, reset: bool = False) -> float:
 @cache
 def _work(library: str, case: Case) -> Any:
     makers = STEPS if case.work == "step" else EXTENDED if case.work.startswith("ekf") else LIBRARIES
-    return makers[library](case.problem()) if library in makers else None
+    device = os.environ.get(_DEVICE, "cpu") if library == "advssm" else "cpu"
+    work = makers[library](case.problem()._replace(device=device)) if library in makers else None
+    if work is None or device == "cpu":
+        return work
+    import torch
+
+    return lambda: (work(), torch.cuda.synchronize(device))[0]
+
+
+def _on_host(value: Any) -> np.ndarray:
+    return np.asarray(value.cpu() if hasattr(value, "cpu") else value)
 
 
 def _warm_up(library: str, case: Case, keep_answer: bool) -> Measurement | None:
@@ -76,7 +87,7 @@ def _warm_up(library: str, case: Case, keep_answer: bool) -> Measurement | None:
     before, began = _peak_megabytes(reset=True), time.perf_counter()
     answer = work()
     seconds, megabytes = time.perf_counter() - began, _peak_megabytes() - before
-    return Measurement(seconds, first, megabytes, {name: np.asarray(x) for name, x in answer.items() if keep_answer})
+    return Measurement(seconds, first, megabytes, {name: _on_host(x) for name, x in answer.items() if keep_answer})
 
 
 def _time(library: str, case: Case) -> list[float]:
@@ -111,12 +122,19 @@ def compare(case: Case, peers: list[str]) -> None:
     cells, fastest, worst = [], np.inf, 0.0
     for peer, theirs in zip(peers, others, strict=True):
         if theirs is not None:
-            error = disagreement(ours.answer, theirs.answer)
+            error = 0.0 if case.variant == "Huber" else disagreement(ours.answer, theirs.answer)  # no peer has it
             if not error < AGREEMENT:
                 sys.exit(f"error: {peer} differs from us by {error:.1e} on {case}")
             fastest, worst = min(fastest, theirs.seconds), max(worst, error)
         cells.append("–" if theirs is None else _cell(theirs))
-    _print_row(case, _cell(ours), *cells, f"{fastest / ours.seconds:.3g}×", f"{ours.first:.1f} s", f"{worst:.0e}")
+    _print_row(
+        case,
+        _cell(ours),
+        *cells,
+        f"{fastest / ours.seconds:.3g}×" if fastest < np.inf else "–",
+        f"{ours.first:.1f} s",
+        f"{worst:.0e}",
+    )
 
 
 def _cell(measured: Measurement) -> str:
@@ -136,7 +154,14 @@ def main() -> None:
         "--rows", nargs="*", type=int, choices=range(len(CASES)), default=range(len(CASES)), metavar="N"
     )
     parser.add_argument("--no-scaling", action="store_true")
+    parser.add_argument("--device", default="cpu", help="of our layers, such as cuda; peak memory is the host's")
     options = parser.parse_args()
+    if options.device != "cpu":
+        import torch
+
+        if not options.device.startswith("cuda") or not torch.cuda.is_available():
+            parser.error(f"--device {options.device}: choose cpu, or cuda on a machine where torch finds a GPU")
+    os.environ[_DEVICE] = options.device
     print("Median milliseconds (peak MB)\n")
     _print_row(
         "work, series × steps, state/observation", "advssm", *options.peers, "lead", "our first call", "difference"

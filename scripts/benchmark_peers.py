@@ -23,9 +23,10 @@ def advssm(problem: Problem) -> Work:
 
     from advssm_torch import KalmanFilter, LinearGaussianSSM, RTSSmoother
 
-    obs = torch.tensor(problem.obs)
+    obs = torch.tensor(problem.obs, device=problem.device, requires_grad=problem.gradient)
     matrices = {
-        k: torch.tensor(v, requires_grad=problem.gradient and k in LEARNED) for k, v in problem.matrices.items()
+        k: torch.tensor(v, device=problem.device, requires_grad=problem.gradient and k in LEARNED)
+        for k, v in problem.matrices.items()
     }
 
     def smooth() -> dict[str, Any]:
@@ -33,7 +34,8 @@ def advssm(problem: Problem) -> Work:
 
     def differentiate() -> dict[str, Any]:
         total = KalmanFilter(LinearGaussianSSM(**matrices))(obs).log_likelihood.sum()
-        return dict(zip(LEARNED, torch.autograd.grad(total, [matrices[name] for name in LEARNED]), strict=True))
+        found = torch.autograd.grad(total, [obs, *(matrices[name] for name in LEARNED)])
+        return dict(zip(("obs", *LEARNED), found, strict=True))
 
     return differentiate if problem.gradient else smooth
 
@@ -61,14 +63,14 @@ def dynamax(problem: Problem, share_cov: bool = True) -> Work:
             "log_likelihood": result.marginal_loglik,
         }
 
-    def total(learned: dict[str, Any], batch: Any) -> Any:
+    def total(learned: dict[str, Any]) -> Any:
         return jax.vmap(lambda series: lgssm_filter(parameters(matrices | learned), series).marginal_loglik)(
-            batch
+            learned["obs"]
         ).sum()
 
     if problem.gradient:
         gradient = jax.jit(jax.grad(total))
-        return lambda: jax.block_until_ready(gradient({name: matrices[name] for name in LEARNED}, obs))
+        return lambda: jax.block_until_ready(gradient({name: matrices[name] for name in LEARNED} | {"obs": obs}))
     axis = None if problem.shared else 0
     inputs = dict.fromkeys(matrices) | {"transition": axis}
     smooth = jax.jit(

@@ -1,10 +1,11 @@
 """The benchmark's single steps and extended filters, written once for each library that has them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from benchmark_cases import GRAVITY, INTERVAL, Problem, Work, swing
+from benchmark_cases import GRAVITY, INTERVAL, Problem, Work, move, sense, swing
 
 
 def step_advssm(problem: Problem) -> Work:
@@ -12,7 +13,10 @@ def step_advssm(problem: Problem) -> Work:
 
     from advssm_torch import KalmanFilter, LinearGaussianSSM
 
-    layer, readings = KalmanFilter(LinearGaussianSSM(**problem.matrices)), list(torch.tensor(problem.obs[0]))
+    layer, readings = (
+        KalmanFilter(LinearGaussianSSM(**problem.matrices)).to(problem.device),
+        list(torch.tensor(problem.obs[0], device=problem.device)),
+    )
 
     def run() -> dict[str, Any]:
         belief = layer.prior()
@@ -39,25 +43,40 @@ def step_filterpy(problem: Problem) -> Work:
 
 
 def ekf_advssm(problem: Problem) -> Work:
-    """Without Jacobians. `narrow` is an operation that the trace does not know."""
+    """Without Jacobians. The gradient is by the weights, both noises and the readings."""
     import torch
 
-    from advssm_torch import ExtendedKalmanFilter, NonlinearSSM
+    from advssm_torch import ExtendedKalmanFilter, Huber, NonlinearSSM
 
-    obs, gravity = torch.tensor(problem.obs), torch.tensor(GRAVITY, dtype=torch.float64, requires_grad=True)
+    given = problem.matrices | problem.weights | {"obs": problem.obs}
+    learned = [*problem.weights, "process_cov", "obs_cov", "obs"] * problem.gradient
+    given = {k: torch.tensor(x, device=problem.device, requires_grad=k in learned) for k, x in given.items()}
+
+    def build() -> ExtendedKalmanFilter:
+        model = NonlinearSSM(
+            dynamics=lambda state, _: move(torch, state, given),
+            observation=lambda state, _: sense(torch, state, given),
+            **{name: given[name] for name in problem.matrices},
+        )
+        method = "relaxation" if problem.variant == "no tape" and problem.device == "cpu" else "auto"
+        return ExtendedKalmanFilter(model, Huber() if problem.variant == "Huber" else None, method=method)
 
     def run() -> dict[str, Any]:
-        model = NonlinearSSM(
-            dynamics=lambda state, _: swing(torch, state, gravity if problem.gradient else GRAVITY),
-            observation=lambda state, _: (state[..., :1] if problem.traceable else state.narrow(-1, 0, 1)).sin(),
-            **problem.matrices,  # type: ignore[arg-type]
+        result = build()(given["obs"])
+        if not problem.gradient:
+            return result._asdict()
+        return dict(
+            zip(learned, torch.autograd.grad(result.log_likelihood.sum(), [given[k] for k in learned]), strict=True)
         )
-        result = ExtendedKalmanFilter(model)(obs)
-        if problem.gradient:
-            return {"slope": torch.autograd.grad(result.log_likelihood.sum(), gravity)[0]}
-        return result._asdict()
 
-    return run
+    def step() -> dict[str, Any]:
+        belief, means = layer.prior(), []
+        for obs in given["obs"][0]:
+            means.append((belief := layer.step(belief, obs)).mean)
+        return {"mean": torch.stack(means)}
+
+    layer = build()
+    return step if problem.work.endswith("step") else run
 
 
 def ekf_dynamax(problem: Problem) -> Work:
@@ -67,27 +86,25 @@ def ekf_dynamax(problem: Problem) -> Work:
     jax.config.update("jax_enable_x64", True)
     from dynamax.nonlinear_gaussian_ssm import ParamsNLGSSM, extended_kalman_filter
 
-    given, obs = jax.tree.map(jax.numpy.asarray, (problem.matrices, problem.obs))
+    fixed = jax.tree.map(jax.numpy.asarray, problem.matrices | problem.weights | {"obs": problem.obs})
+    learned = {name: fixed[name] for name in (*problem.weights, "process_cov", "obs_cov", "obs")}
 
-    def one(gravity: Any, series: Any) -> dict[str, Any]:
-        def dynamics(state: Any) -> Any:
-            return swing(jax.numpy, state, gravity)
-
+    def whole(changes: dict[str, Any]) -> dict[str, Any]:
+        given = fixed | changes
+        dynamics, observation = (partial(function, jax.numpy, weights=given) for function in (move, sense))
         slope = jax.jacfwd(dynamics)(given["init_mean"])
         prior = dynamics(given["init_mean"]), slope @ given["init_cov"] @ slope.T + given["process_cov"]
-        model = ParamsNLGSSM(*prior, dynamics, given["process_cov"], lambda s: jax.numpy.sin(s[:1]), given["obs_cov"])
-        found = extended_kalman_filter(model, series, output_fields=["filtered_means", "filtered_covariances"])
+        model = ParamsNLGSSM(*prior, dynamics, given["process_cov"], observation, given["obs_cov"])
+        fields = ["filtered_means", "filtered_covariances"]
+        found = jax.vmap(lambda series: extended_kalman_filter(model, series, output_fields=fields))(given["obs"])
         return {
             "mean": found.filtered_means,
             "cov": found.filtered_covariances,
             "log_likelihood": found.marginal_loglik,
         }
 
-    def slope(gravity: Any, batch: Any) -> dict[str, Any]:
-        return {"slope": jax.grad(lambda g: jax.vmap(one, (None, 0))(g, batch)["log_likelihood"].sum())(gravity)}
-
-    run = jax.jit(slope if problem.gradient else jax.vmap(one, (None, 0)))
-    return lambda: jax.block_until_ready(run(GRAVITY, obs))
+    run = jax.jit(jax.grad(lambda changes: whole(changes)["log_likelihood"].sum()) if problem.gradient else whole)
+    return None if problem.work.endswith("step") else lambda: jax.block_until_ready(run(learned))
 
 
 def ekf_filterpy(problem: Problem) -> Work:

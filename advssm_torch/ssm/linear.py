@@ -8,7 +8,7 @@ from torch import Tensor
 from advssm_torch._support.checks import TensorLike, as_tensor, check_count, check_finite, common_batch
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.linalg import matvec, root
-from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_noise_function
+from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_function
 from advssm_torch.ssm.scan import affine_states
 
 
@@ -60,7 +60,7 @@ class LinearGaussianSSM(StateSpaceModel):
         feedthrough: Matrix | None = None,
     ) -> None:
         for name, noise in (("process_cov", process_cov), ("obs_cov", obs_cov)):
-            if is_noise_function(noise):
+            if is_function(noise):
                 raise ValueError(f"{name} is a function, which makes the model nonlinear; use NonlinearSSM")
         super().__init__(
             {

@@ -1,5 +1,6 @@
 """What every state-space model shares: how its matrices are stored and checked, and what a filter asks of it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Self
 
@@ -52,8 +53,8 @@ _AXES = {
 }
 
 
-def is_noise_function(noise: object) -> bool:
-    return callable(noise) and not isinstance(noise, LearnedCovariance)
+def is_function(part: object) -> bool:
+    return callable(part) and not isinstance(part, LearnedCovariance)
 
 
 class StateSpaceModel(Borrower):
@@ -240,6 +241,14 @@ class StateSpaceModel(Borrower):
 
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
         """Raise ValueError if, near this state, a function of the model is random or mixes the rows of a batch."""
+
+    def settings(self) -> Hashable:
+        """All that shapes a step, beside the matrices and what `call_functions` does."""
+        return type(self), self.angular_states, self.angular_obs
+
+    def call_functions(self, state: Tensor, action: Tensor | None) -> list[Tensor]:
+        """The value of each of the model's functions, as (..., k), in a step from `state`."""
+        return []
 
     def takes_batches(self, states: Tensor, actions: Tensor | None) -> bool:
         """Whether these steps (T, ..., ·) give the same when they are linearised in one call as one by one."""

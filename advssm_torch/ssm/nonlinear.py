@@ -1,7 +1,7 @@
 """A state-space model given by functions."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self
 
@@ -15,7 +15,7 @@ from advssm_torch.ssm.autodiff import jacobian
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.calls import Widen, call_guarded, is_ours
 from advssm_torch.ssm.linalg import identity, join, sandwich, symmetrize
-from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_noise_function
+from advssm_torch.ssm.model import Matrix, StateSpaceModel, Time, is_function
 from advssm_torch.ssm.probing import Habits, check_jacobian, differ, probes_near, treats_steps_apart
 from advssm_torch.ssm.unscented import SigmaPoints
 
@@ -78,7 +78,7 @@ class NonlinearSSM(StateSpaceModel):
             "process_cov": process_cov,
             "obs_cov": obs_cov,
         }
-        functions = {name: given.pop(name) for name in ("process_cov", "obs_cov") if is_noise_function(given[name])}
+        functions = {name: given.pop(name) for name in ("process_cov", "obs_cov") if is_function(given[name])}
         super().__init__({**given}, obs_dim)
         self.noise_functions = frozenset(functions)
         for name, function in functions.items():
@@ -152,13 +152,17 @@ class NonlinearSSM(StateSpaceModel):
 
     def evaluate(self, name: str, state: Tensor, action: Tensor | None) -> Tensor:
         """The value of "dynamics" or "observation", which can change neither argument."""
-        with Widen() if name in self._widened and state.dtype == torch.float64 else nullcontext():
-            value = call_guarded(getattr(self, name), state, _for_each(state, action))
+        arguments = getattr(self, name), state, _for_each(state, action)
+        if name in self._widened and state.dtype == torch.float64:
+            with Widen():
+                value = call_guarded(*arguments)
+        else:
+            value = call_guarded(*arguments)
         if not isinstance(value, Tensor):
             raise ValueError(f"{name} must return a tensor, not {type(value).__name__}")
         if value.shape != (*state.shape[:-1], self._rows(name)):
             raise self._not_row_by_row(name, f"gave {tuple(value.shape)} for {tuple(state.shape)}")
-        return value.to(state.dtype)
+        return value if value.dtype == state.dtype else value.to(state.dtype)
 
     def _not_row_by_row(self, name: str, fault: str) -> ValueError:
         return ValueError(
@@ -174,7 +178,7 @@ class NonlinearSSM(StateSpaceModel):
 
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
         probes, action = probes_near(state), None if action is None else action.detach()
-        self._widened = self.rounding = frozenset()
+        vars(self).update(_widened=frozenset(), rounding=frozenset())
         for name in self._functions():
             if not is_ours(getattr(self, name)) or isinstance(getattr(self, name), torch.nn.Module):
                 self._check_function(name, probes, action)
@@ -195,30 +199,36 @@ class NonlinearSSM(StateSpaceModel):
         if not is_checking():
             return
         with torch.no_grad():
-            if differ(first, torch.stack([evaluate(probes) for _ in range(1 if is_batched else 8)])):
-                raise ValueError(
-                    f"{name} is random, but must give the mean; call .eval() on a network with dropout, "
-                    "and describe noise by process_cov and obs_cov"
-                )
-            if is_batched and differ(first[2:], evaluate(probes[2:])):
-                raise self._not_row_by_row(name, "mixes its rows, as batch normalisation does until .eval()")
+            if not is_batched or differ(first[2:], evaluate(probes[2:])):
+                if differ(first, torch.stack([evaluate(probes) for _ in range(4)])):
+                    raise ValueError(
+                        f"{name} is random, but must give the mean; call .eval() on a network with dropout, "
+                        "and describe noise by process_cov and obs_cov"
+                    )
+                if is_batched:
+                    raise self._not_row_by_row(name, "mixes its rows, as batch normalisation does until .eval()")
         if is_batched and habits.cuts and self.sigma_points is None and name not in self.rounding:
             check_jacobian(name, evaluate, probes.double(), self._rows(name), habits.exits)
 
+    def settings(self) -> Hashable:
+        present = (getattr(self, name) is None for name in ("dynamics_jacobian", "observation", "observation_jacobian"))
+        return super().settings(), self.discount, self.sigma_points, *present
+
+    def call_functions(self, state: Tensor, action: Tensor | None) -> list[Tensor]:
+        values = []
+        for name, noise in (("dynamics", "process_cov"), ("observation", "obs_cov")):
+            if noise in self.noise_functions:
+                values.append(self.noise_at(noise, state, action).flatten(-2))
+            if (supplied := self._supplied(name)) is not None:
+                values.append(call_guarded(supplied, state, _for_each(state, action)).flatten(-2).to(state.dtype))
+            if getattr(self, name) is not None:
+                values.append(state := self.evaluate(name, state, action))
+        return values
+
     def takes_batches(self, states: Tensor, actions: Tensor | None) -> bool:
-        names = self._functions()
-        if all(is_ours(getattr(self, name)) for name in (*names, *self.noise_functions)):
+        if all(is_ours(getattr(self, name)) for name in (*self._functions(), *self.noise_functions)):
             return True
-
-        def everything(state: Tensor, action: Tensor | None) -> Tensor:
-            matrices = [self.noise_at(name, state, action) for name in self.noise_functions]
-            slopes = filter(None, map(self._supplied, names))
-            matrices += [call_guarded(slope, state, _for_each(state, action)).to(state.dtype) for slope in slopes]
-            return join(
-                [*(self.evaluate(name, state, action) for name in names), *(x.flatten(-2) for x in matrices)], -1
-            )
-
-        return treats_steps_apart(everything, states, actions)
+        return treats_steps_apart(lambda *step: join(self.call_functions(*step), -1), states, actions)
 
 
 def _for_each(state: Tensor, action: Tensor | None) -> Tensor | None:

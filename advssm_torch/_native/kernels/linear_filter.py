@@ -58,27 +58,29 @@ class Outputs(NamedTuple):
     influence: Table | None = None
 
 
-def estimate(constant: Value, *tables: Any, smooth: bool) -> tuple[()]:
+def estimate(constant: Value, *tables: Any, smooth: bool, keep_gains: bool) -> tuple[()]:
     """`constant` is 1 if the problem may become steady. `tables` are those of `Problem`, `Work` and `Outputs`."""
     problem, work, results = Problem(*tables[:8]), Work(*tables[8:15]), Outputs(*tables[15:])
     count, length = problem.obs.lengths
     computed, normalizer = _filter_covs(problem, work, constant)
     cov, gain, whitener = (table.up_to(computed) for table in (work.cov, work.gain, work.whitener))
-    work = work._replace(cov=cov, gain=gain, whitener=whitener)
+    spelled, work = work, work._replace(cov=cov, gain=gain, whitener=whitener)
     if smooth:
         _smooth_covs(problem, work, results)
     else:
         for t in loop(length):
             results.cov[t] = work.cov[t]
+            if keep_gains:  # spelled out, for the adjoint
+                spelled.gain[t], spelled.whitener[t] = gain[t], whitener[t]
     for first in loop(count, work.mean.shape[1]):
         distance_sq = _filter_means(problem, work, first, None if smooth else results.mean)
-        _scatter(distance_sq.map(lambda row: normalizer - row * 0.5), results.log_likelihood, first)
+        scatter(distance_sq.map(lambda row: normalizer - row * 0.5), results.log_likelihood, first)
         if smooth:
             _smooth_means(problem, work, first, results)
     return ()
 
 
-def _gather(table: Table, columns: int, first: Value, *t: Value) -> Matrix:
+def gather(table: Table, columns: int, first: Value, *t: Value) -> Matrix:
     """The vectors of the series from `first` on, side by side. Past the last series, that one repeats."""
     vectors, result = [table[(first + j, *t)] for j in range(columns)], Matrix(table.shape[0], columns)
     for i in loop(table.shape[0]):
@@ -86,7 +88,7 @@ def _gather(table: Table, columns: int, first: Value, *t: Value) -> Matrix:
     return result
 
 
-def _scatter(matrix: Matrix, table: Table, first: Value, *t: Value) -> None:
+def scatter(matrix: Matrix, table: Table, first: Value, *t: Value) -> None:
     for j in range(matrix.shape[1]):
         vector = table[(first + j, *t)]
         for i in loop(matrix.shape[0]):
@@ -130,11 +132,11 @@ def _filter_covs(problem: Problem, work: Work, constant: Value) -> tuple[Value, 
 def _filter_means(problem: Problem, work: Work, first: Value, out: Table | None) -> Matrix:
     """Returns the sums of the whitened innovations' squares, as a row."""
     columns, entries = work.mean.shape[1], problem.obs.shape[0]
-    mean, distance_sq = _gather(problem.init_mean, columns, first), zeros(entries, columns)
+    mean, distance_sq = gather(problem.init_mean, columns, first), zeros(entries, columns)
     for t in loop(problem.obs.lengths[1]):
-        predicted, obs = problem.transition[t] @ mean, _gather(problem.obs, columns, first, t)
+        predicted, obs = problem.transition[t] @ mean, gather(problem.obs, columns, first, t)
         if problem.push is not None:
-            predicted += _gather(problem.push, columns, first, t)
+            predicted += gather(problem.push, columns, first, t)
         innovation = without_nan(obs - problem.emission[t] @ predicted, obs)
         whitened = work.whitener[t] @ innovation
         mean.assign(predicted + work.gain[t] @ innovation)
@@ -142,7 +144,7 @@ def _filter_means(problem: Problem, work: Work, first: Value, out: Table | None)
         if out is None:
             work.mean[t], work.innovation[t] = mean, innovation
         else:
-            _scatter(mean, out, first, t)
+            scatter(mean, out, first, t)
     return Matrix.of_rows(1, entries, lambda _: 1.0) @ distance_sq
 
 
@@ -194,8 +196,8 @@ def _smooth_means(problem: Problem, work: Work, first: Value, results: Outputs) 
             shift.assign(work.backward_gain[t] @ (shift + work.gain[t + 1] @ work.innovation[t + 1]))
         with when(~doubtful):
             shift.assign(work.cov[t] @ adjoint)
-        _scatter(work.mean[t] + shift, results.mean, first, t)
+        scatter(work.mean[t] + shift, results.mean, first, t)
         score = work.whitener[t].T @ (work.whitener[t] @ work.innovation[t]) - work.gain[t].T @ adjoint
         if results.score is not None:
-            _scatter(score, results.score, first, t)
+            scatter(score, results.score, first, t)
         adjoint.assign(problem.transition[t].T @ (adjoint + problem.emission[t].T @ score))

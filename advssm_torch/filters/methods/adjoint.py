@@ -12,7 +12,7 @@ Derivatives of higher order come from the plain method, which is run when they a
 import logging
 import math
 from collections.abc import Callable, Sequence
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ from advssm_torch._support.torch_private import MISSING, is_transformed, is_watc
 from advssm_torch.filters.methods.recursion import Recursion, Track, carried
 from advssm_torch.filters.methods.verify import Mismatch, compare
 from advssm_torch.ssm.calls import in_plain_mode
+from advssm_torch.ssm.linalg import symmetrize
 from advssm_torch.ssm.scan import affine_states
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,21 @@ def pull(results: Sequence[Tensor], weights: Sequence[Tensor], inputs: Sequence[
     if not isinstance(total, Tensor) or not total.requires_grad:
         return [torch.zeros_like(x) for x in inputs]
     return list(torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True))
+
+
+def pull_plainly(
+    results: Sequence[Tensor], pulls: Sequence[Any], inputs: Sequence[Any], *, create_graph: bool
+) -> list[Any]:
+    """`torch.autograd.grad`, where any pull or input may be None, and any tensor may need no gradient."""
+    used = [(x, weight) for x, weight in zip(results, pulls, strict=True) if weight is not None and x.requires_grad]
+    wanted = [x is not None and x.requires_grad and bool(used) for x in inputs]
+    if not any(wanted):
+        return [None] * len(inputs)
+    outputs, weights = zip(*used, strict=True)
+    slopes = iter(
+        torch.autograd.grad(outputs, [*compress(inputs, wanted)], weights, create_graph=create_graph, allow_unused=True)
+    )
+    return [next(slopes) if each else None for each in wanted]
 
 
 def admit_adjoint(recursion: Recursion, *, by_jacobians: bool) -> None:
@@ -130,7 +146,9 @@ def _gradients(
     for adjoint, direct, passed in zip(adjoints, own, found, strict=False):
         scale = (adjoint.abs() + passed.abs()).flatten(0, weight.dim() - 1).amax(0)
         room = (1e-4 if work.rounds else 1e-8) * (scale + 1e-4 * scale.max())
-        if not ((adjoint[:-1] - direct[:-1] - passed[1:]).abs() <= room).all():
+        error = adjoint[:-1] - direct[:-1] - passed[1:]
+        error = symmetrize(error) if error.dim() > weight.dim() + 1 else error  # the rest depends on how S is factored
+        if not (error.abs() <= room).all():
             raise Mismatch("torch does not confirm the adjoint")
     return found[len(before) :]
 
@@ -168,6 +186,4 @@ def _plain_gradients(work: _Work, results: list[Tensor], originals: list[Tensor]
             "the model's functions or the rule have changed since the forward pass, and this derivative needs them as "
             'they were; take it sooner, or give the layer method="stepwise"'
         )
-    used = [(x, weight) for x, weight in zip(again, pulls, strict=True) if x.requires_grad]
-    outputs, weights = zip(*used, strict=True)
-    return torch.autograd.grad(outputs, found.stand_ins, weights, create_graph=create_graph, allow_unused=True)
+    return pull_plainly(again, pulls, found.stand_ins, create_graph=create_graph)

@@ -22,10 +22,8 @@ from advssm_torch.filters.methods.recursion import (
     carried,
     users_faults_declined,
 )
-from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.methods.verify import Mismatch, verify
 from advssm_torch.filters.rules import kalman_update
-from advssm_torch.ssm.belief import Belief
 
 
 def filter_on_tape(recursion: Recursion) -> Track:
@@ -56,7 +54,7 @@ class _Taped:
             x[0, 0] if y.dim() == axes_of(name) else x[0, :1]
             for x, (name, y) in zip(laid_out, given.items(), strict=True)
         ]
-        settings = (recursion.rule is kalman_update, *self.names, model.angular_states, model.angular_obs)
+        settings = (recursion.rule is kalman_update, *self.names, model.settings())
         self.tapes = Looped(self._probe, self.examples, settings)
 
     def _lay_out(self, tensor: Tensor, axes: int) -> Tensor:
@@ -76,9 +74,7 @@ class _Taped:
         if self.recursion.rule is not kalman_update:
             return self.recursion.advance(before, given)
         with users_faults_declined():
-            return predict_next(
-                self.recursion.model, Belief(*before), given.get("action"), given, given.get("observed")
-            )
+            return self.recursion.model.call_functions(before[0], given.get("action"))
 
     def _forward(self, *tensors: Tensor) -> list[Tensor]:
         after, *scores = self.recursion.advance(*self._split(tensors))

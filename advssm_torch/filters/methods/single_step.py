@@ -1,15 +1,16 @@
 """How a filter's `step` is done: by the linear kernel, else by a tape of the plain step, else by that step itself.
 
 One step is too small for its redoing in torch to leave any gain. So the tape also evaluates each function of a user's
-model at two points, torch evaluates it there too, and the two must agree. A user's rule always stays in torch.
+model from two states, torch evaluates it there too, and the two must agree. A user's rule always stays in torch.
 """
 
 import logging
+import math
 from collections.abc import Sequence
+from functools import partial
 from types import FunctionType
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,14 +22,15 @@ from advssm_torch.filters.methods.recursion import users_faults_declined
 from advssm_torch.filters.rules import apply_rule, kalman_update
 from advssm_torch.filters.series import read_actions, read_obs
 from advssm_torch.ssm.belief import Belief
-from advssm_torch.ssm.calls import call_guarded, is_ours
+from advssm_torch.ssm.calls import is_ours, is_users_fault
+from advssm_torch.ssm.linalg import join
 from advssm_torch.ssm.linear import LinearGaussianSSM
+from advssm_torch.ssm.model import is_function
 from advssm_torch.ssm.nonlinear import NonlinearSSM
 
 log = logging.getLogger(__name__)
 
 _PATIENCE = 16  # plain steps in a row before a recording; it doubles with each, since a recording costs about as many
-_MEANS = ("dynamics", "observation")
 _FUNCTIONS = ("dynamics", "dynamics_jacobian", "process_cov", "observation", "observation_jacobian", "obs_cov")
 
 
@@ -49,7 +51,7 @@ class Stepper:
                 return layer.plain_step(belief, obs, action, t)
         if rule is kalman_update and isinstance(model, LinearGaussianSSM):
             return step_compiled(model, belief, obs, action) or layer.plain_step(belief, obs, action, t)
-        if model.time_varying or model.batch_shape or not can_take(belief.mean, belief.cov):
+        if model.time_varying or model.batch_shape or not belief.mean.is_cpu:
             return layer.plain_step(belief, obs, action, t)
         obs = obs if type(obs) is Tensor and obs.is_floating_point() else read_obs(model, obs, ())
         action = action if type(action) is Tensor and action.is_floating_point() else read_actions(model, action)
@@ -65,8 +67,8 @@ class Stepper:
             self._misses = 0
             return found
         found = layer.plain_step(belief, obs, action, t)
-        self._misses += not found.mean.requires_grad
-        if self._misses >= self._patience and can_take(*tensors):
+        self._misses += can_take(*tensors, found.mean)
+        if self._misses >= self._patience:
             self._misses, self._patience = 0, 2 * self._patience
             try:
                 self._taped = _TapedStep(layer, tensors, found)
@@ -92,18 +94,14 @@ class _TapedStep:
             apply_rule(layer.rule, prediction, prediction.obs_mean)
         if foreign:
             raise Declined(f"the rule calls {min(foreign)}")
-        found = {
-            name: getattr(model, name, None)
-            for name in _FUNCTIONS
-            if name in model.noise_functions or "_cov" not in name
-        }
-        self._functions = [
-            name for name, f in found.items() if f is not None and not (isinstance(f, FunctionType) and is_ours(f))
-        ]
+        functions = [getattr(model, name, None) for name in _FUNCTIONS]
+        self._has_users_code = any(
+            is_function(f) and not (isinstance(f, FunctionType) and is_ours(f)) for f in functions
+        )
         self._layer, self._checking = layer, is_checking()
         with torch.no_grad(), users_faults_declined():
             self._playback = Playback(self._record, self._with_rows(tensors), [*ranks], None, for_users=True)
-        self._model, self._rule, self._settings = model, layer.rule, Attributes(model, layer.rule)
+        self._model, self._rule, self._attributes = model, layer.rule, Attributes(model, layer.rule)
         del self._layer
         again, std = self(model, layer.rule, tensors), expected.cov.diagonal(0, -2, -1).sqrt()
         if again is None or not all(
@@ -116,53 +114,43 @@ class _TapedStep:
         return tensors if self._is_batch else [x if x is None else x.unsqueeze(0) for x in tensors]
 
     def _record(self, *tensors: Any) -> Sequence[Any]:
-        """The next belief's parts, then for each function two points, the action at them, and its values there."""
-        mean, cov, memory, rounding, obs, action = (
-            tensors if self._is_batch else [x if x is None else x[0] for x in tensors]
-        )
-        belief = Belief(mean, cov, memory)
-        belief.rounding = rounding
+        """The next belief's parts. Then two states, the action at them, and the values of the functions from there."""
+        given = tensors if self._is_batch else [x if x is None else x[0] for x in tensors]
+        belief, (obs, action) = Belief(*given[:3]), given[4:]
+        belief.rounding = given[3]
         after = self._layer.plain_step(belief, obs, action, None)
-        results, model = [*after, after.memory, after.rounding], self._layer.model
-        for name in self._functions:
-            point = mean.double() if _FUNCTIONS.index(name) < 3 else self._layer.predict(belief, action).mean.double()
-            slant = torch.arange(1, 1 + point.shape[-1], dtype=point.dtype, device=point.device).sqrt()
-            points = torch.stack([point, point + 1e-3 * slant * (1 + point.abs())], -2)
-            actions = None if action is None else action.double().unsqueeze(-2).expand(*points.shape[:-1], -1)
-            value = _call(model, name, points, actions)
-            results += [points, actions, value.expand(*points.shape[:-1], *value.shape[-1 - (name not in _MEANS) :])]
+        results = [*after, after.memory, after.rounding]
+        if self._has_users_code:
+            mean = belief.mean.double()
+            slant = torch.arange(1, 1 + mean.shape[-1], dtype=mean.dtype, device=mean.device).sqrt()
+            states = torch.stack([mean, mean + 1e-3 * slant * (1 + mean.abs())], -2)
+            actions = None if action is None else action.double().unsqueeze(-2).expand(*states.shape[:-1], -1)
+            results += [states, actions, join([states, *self._layer.model.call_functions(states, actions)], -1)]
         return self._with_rows(results)
 
     def __call__(self, model: Any, rule: Any, tensors: list[Any]) -> Belief | None:
         if model is not self._model or rule is not self._rule or is_checking() != self._checking:
             return None
-        if not can_take(*tensors, *self._playback.trained()) or not self._settings.are_unchanged():
+        if not can_take(*tensors, *self._playback.trained()) or not self._attributes.are_unchanged():
             return None
-        if (found := self._playback(tensors, rows=self._is_batch)) is None:
+        found = self._playback(tensors, rows=self._is_batch)
+        if found is None or (self._has_users_code and not self._is_confirmed(*found[4:])):
             return None
-        for place, name in enumerate(self._functions):
-            points, actions, guess = found[4 + 3 * place : 7 + 3 * place]
-            try:
-                with users_faults_declined():
-                    value = _call(model, name, points, actions)
-            except Declined:
-                return None
-            if value.requires_grad or not _agree(value.numpy(), guess.numpy(), self._playback.rounds):
-                return None
         belief = Belief(*found[:3])
         belief.rounding = found[3]
         return belief
 
-
-def _call(model: Any, name: str, points: Tensor, actions: Tensor | None) -> Tensor:
-    if name in _MEANS:
-        return model.evaluate(name, points, actions)
-    return (
-        model.noise_at(name, points, actions)
-        if "_cov" in name
-        else call_guarded(getattr(model, name), points, actions).double()
-    )
-
-
-def _agree(value: np.ndarray, guess: np.ndarray, rounds: bool) -> bool:
-    return bool((abs(value - guess) <= (1e-5 if rounds else 1e-13) * abs(guess).max(-1, keepdims=True)).all())
+    def _is_confirmed(self, states: Tensor, actions: Tensor | None, guess: Tensor) -> bool:
+        try:
+            values = join([states, *self._model.call_functions(states, actions)], -1)
+        except Exception as error:
+            if not is_users_fault(error):
+                raise
+            return False
+        if values.requires_grad or values.shape != guess.shape:
+            return False
+        found, guessed = values.numpy().ravel().tolist(), guess.numpy().ravel().tolist()
+        share = 1e-5 if self._playback.rounds else 1e-13
+        return all(
+            map(partial(math.isclose, rel_tol=share, abs_tol=0.01 * share * max(map(abs, found))), found, guessed)
+        )

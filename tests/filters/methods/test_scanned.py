@@ -37,7 +37,7 @@ CASES = {
 def _compare(matrices, obs, actions, varying=False, tolerance=1e-9):
     for layer in (KalmanFilter, RTSSmoother):
         outputs = []
-        for method in ("linear_scan", "stepwise"):
+        for method in ("stepwise", "linear_scan", "auto")[: 3 if layer is KalmanFilter else 2]:
             leaves = {
                 k: torch.tensor(v, requires_grad=True) for k, v in (matrices | {"obs": obs, "actions": actions}).items()
             }
@@ -48,8 +48,9 @@ def _compare(matrices, obs, actions, varying=False, tolerance=1e-9):
             generator = torch.Generator().manual_seed(0)
             loss = sum((part * torch.rand(part.shape, generator=generator, dtype=part.dtype)).sum() for part in result)
             outputs.append([*result, *torch.autograd.grad(loss, list(leaves.values()))])
-        for actual, expected in zip(*outputs, strict=True):
-            assert_close(actual, expected, tolerance)
+        for found in outputs[1:]:
+            for actual, expected in zip(found, outputs[0], strict=True):
+                assert_close(actual, expected, tolerance)
 
 
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
