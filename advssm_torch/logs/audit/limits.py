@@ -36,50 +36,51 @@ def gate_limit(gate: dict[str, float], factor: Tensor, observed: Tensor) -> Limi
 
 
 def detector_limit(detector: Detector, memory: Tensor, observed: Tensor) -> Limit:
-    """For a detector that begins with `memory` (..., size)."""
-    return _LIMITS[type(detector)](detector, memory, observed)
+    """For a calibrated detector that begins with `memory` (..., size)."""
+    assert detector.threshold is not None
+    return _LIMITS[type(detector)](detector, detector.threshold, memory, observed)
 
 
 def _length(vectors: Tensor) -> Tensor:
     return (vectors.square().sum(-1) + _TINY**2).sqrt()
 
 
-def _windowed(detector: WindowedChiSquare, memory: Tensor, observed: Tensor) -> Limit:
+def _windowed(detector: WindowedChiSquare, threshold: float, memory: Tensor, observed: Tensor) -> Limit:
     sizes, window = observed.sum(-1), detector.window
 
     def sums(before: Tensor, steps: Tensor) -> Tensor:
         total = torch.cat([before.expand(*steps.shape[:-1], -1), steps], -1).cumsum(-1)
         return total[..., window:] - total[..., :-window]
 
-    room = detector.threshold - sums(memory, -sizes.to(memory))
+    room = threshold - sums(memory, -sizes.to(memory))
     scale = 2 * room.amax(-1, keepdim=True).clamp_min(_TINY)
     return lambda u, softness: (sums(torch.zeros_like(memory), u.square().sum(-1)) - room) / scale * (sizes > 0)
 
 
-def _cusum(detector: CUSUM, memory: Tensor, observed: Tensor) -> Limit:
+def _cusum(detector: CUSUM, threshold: float, memory: Tensor, observed: Tensor) -> Limit:
     """The score is the rise of the running sum over its lowest earlier value."""
     sizes = observed.sum(-1).to(memory)
     allowed = sizes + detector.slack * (2 * sizes).sqrt()
     unit = allowed.amax(-1, keepdim=True)
-    scale = 2 * (detector.threshold + unit)
+    scale = 2 * (threshold + unit)
 
     def margins(u: Tensor, softness: float) -> Tensor:
         total, width = (u.square().sum(-1) - allowed).cumsum(-1), softness * unit
         falls = torch.cat([memory.expand(*total.shape[:-1], 1), -total[..., :-1]], -1)
         deepest = width * (falls / width).logcumsumexp(-1) if softness else falls.cummax(-1).values
-        return (total + deepest - detector.threshold) / scale * (sizes > 0)
+        return (total + deepest - threshold) / scale * (sizes > 0)
 
     return margins
 
 
-def _mewma(detector: MEWMA, memory: Tensor, observed: Tensor) -> Limit:
+def _mewma(detector: MEWMA, threshold: float, memory: Tensor, observed: Tensor) -> Limit:
     """The average, by a scan that doubles its span in each round."""
     kept, rounds, span = 1 - detector.rate * observed.to(memory), [], 1
     remembered = kept.cumprod(-2) * memory.unsqueeze(-2)
     while span < observed.shape[-2] and kept[..., span:, :].max() > _TINY:
         rounds.append((span, kept))
         kept, span = kept * pad(kept, (0, 0, span, -span)), 2 * span
-    radius = max(_TINY, (detector.threshold or 0) * detector.rate / (2 - detector.rate)) ** 0.5
+    radius = max(_TINY, threshold * detector.rate / (2 - detector.rate)) ** 0.5
 
     def margins(u: Tensor, softness: float) -> Tensor:
         average = detector.rate * u

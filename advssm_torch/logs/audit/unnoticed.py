@@ -112,7 +112,8 @@ def _minimise(loss: Callable[[Tensor], Tensor], x: Tensor, steps: int, first_ste
         return vecdot(one, other).unsqueeze(-1)
 
     value, slope = evaluate(x)
-    length, scale, history = torch.ones_like(value), torch.full_like(value, first_step), []
+    length, scale = torch.ones_like(value), torch.full_like(value, first_step)
+    history: list[tuple[Tensor, Tensor, Tensor]] = []
     for _ in range(steps):
         direction, parts = -slope, []
         for moved, turned, inverse in reversed(history):

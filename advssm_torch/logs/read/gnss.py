@@ -68,7 +68,7 @@ def read_stream(path: Path, form: ModuleType, topic: str | None, *, any_topic: b
         raise ValueError(f"{path} ({form.NAME}) cannot be read: {str(error) or type(error).__name__}") from error
     try:
         if contents.table is not None and any_topic:
-            stream, table, accuracy = topic or "", contents.table.select_dtypes(["number", "bool"]), []
+            stream, table, accuracy = topic or "", contents.table.select_dtypes(["number", "bool"]), list[str]()
         else:
             stream, table = _choose(contents, topic)
             table, accuracy = _with_accuracy(_without_garbage(table, contents.faults))

@@ -19,7 +19,7 @@ from advssm_torch.ssm.model import TimeVarying
 Entries = list[list[float]] | float
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 _SHARED = ("emission", "obs_cov", "init_mean", "init_cov", "control", "feedthrough")
-_SINCE_VERSION_2 = ("degrees", "radians", "track", "time_unit", "step", "drift", "diffusion")
+_SINCE_VERSION_2 = ("accuracy", "degrees", "radians", "track", "time_unit", "step", "drift", "diffusion")
 
 
 class Timed(NamedTuple):
@@ -36,7 +36,7 @@ class ModelFile(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid", strict=True)
-    format_version: Literal[1, 2, 3] = 1
+    format_version: Literal[1, 2] = 1
     columns: list[str] | None = None
     actions: list[str] | None = None
     accuracy: list[str] | None = None  # the columns whose squares multiply `obs_cov` for a track's first two entries
@@ -70,8 +70,7 @@ class ModelFile(BaseModel):
 
     @model_validator(mode="after")
     def _has_the_oldest_version_that_holds_it(self) -> Self:
-        older = 2 if any(getattr(self, key) is not None for key in _SINCE_VERSION_2) else 1
-        self.format_version = 3 if self.accuracy else older  # type: ignore[assignment]
+        self.format_version = 2 if any(getattr(self, key) is not None for key in _SINCE_VERSION_2) else 1
         return self
 
     def build(self) -> LinearGaussianSSM:

@@ -41,7 +41,7 @@ class Innovations(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Innovations":
         arrays = {name: part[rows] for name, part in self._asdict().items() if isinstance(part, np.ndarray)}
-        return self._replace(**arrays)  # type: ignore[arg-type]
+        return self._replace(**arrays)
 
     def fresh(self, fix_times: np.ndarray) -> "Innovations | None":
         """Without empty rows, and those that repeat the one before though no fix came between. None if that is all."""

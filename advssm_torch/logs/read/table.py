@@ -90,7 +90,7 @@ def read_log(path: Path, **options: Any) -> Log:
 
 def _for_stream(asked: Request, origin: Origin) -> Request:
     """Its columns are known. Latitude and longitude may be asked for by any of their usual names."""
-    time = False if asked.time is False or not origin.timed else "time"
+    time: str | Literal[False] = False if asked.time is False or not origin.timed else "time"
     asked = asked._replace(time=time, decimal=".", date_format=None, unit=None, backwards=asked.backwards or "split")
     if not origin.positions:
         return asked
