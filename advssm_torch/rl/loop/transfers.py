@@ -13,6 +13,8 @@ def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) 
         values = torch.from_numpy(values)  # several times faster
     elif not isinstance(values, Tensor):
         values = torch.as_tensor(values, dtype=dtype, device="cpu")
+    if values.device == device and dtype in (None, values.dtype):
+        return values
     return values.to(device, dtype, non_blocking=device.type != "cpu")
 
 
