@@ -18,4 +18,4 @@ def test_the_examples_give_what_they_show(name, tmp_path, monkeypatch):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for example in doctest.DocTestFinder().find(PUBLIC[name], name, globs={"torch": torch, "adv": adv, "rl": rl}):
         runner.run(example)
-    assert runner.failures == 0
+    assert runner.tries > 0 and runner.failures == 0

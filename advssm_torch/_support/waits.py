@@ -1,7 +1,9 @@
 """Every look at a tensor's values makes a GPU finish its queue first. This file decides when a look is allowed."""
 
+from collections.abc import Sequence
 from contextvars import ContextVar
 
+import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
@@ -37,6 +39,11 @@ class value_checks:
 
 def is_checking() -> bool:
     return _checking.get()
+
+
+def uploaded(values: Sequence[float], device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A few numbers on the device, without waiting for it."""
+    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
 
 
 def readable(tensor: Tensor) -> Tensor:

@@ -30,6 +30,21 @@ def affine_coefficients(model: LinearGaussianSSM, steps: int, t: int, *, smoothe
     """The coefficients of the filtered (Lemma 1) or smoothed (Lemma 2) means of a complete series of `steps` steps.
 
     They are Jacobians of the layers, found by filtering unit impulses. Time and memory grow with (steps − t)².
+
+    Args:
+        model: a linear model.
+        steps: the length T of the series.
+        t: the first step whose mean is wanted. There are n = T − t from there on.
+        smoothed: whether the means are the smoother's.
+
+    Returns:
+        The slopes of the n means by the `previous` filtered mean (..., n, ds, ds), by `obs` (..., n, n, ds, do), and by
+        `actions` (..., n, n, ds, da).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
+        >>> adv.affine_coefficients(model, steps=3, t=0, smoothed=True).obs[0].flatten().round(decimals=2).tolist()
+        [0.25, 0.25, 0.25]
     """
     if model.steps not in (None, check_count("steps", steps)):
         raise ValueError(f"steps is {steps} but the model's TimeVarying matrices have {model.steps}")

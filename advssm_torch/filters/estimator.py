@@ -1,7 +1,7 @@
 """What every filter and smoother can do."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,6 +48,11 @@ class Layer(nn.Module):
         self.model = model
         self.rule = kalman_update if rule is None else rule
         self.method = check_choice("method", method, ("auto", *METHODS))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "rule" and isinstance(getattr(self, name, None), nn.Module):
+            del self.rule  # so that a plain function may take a module's place
+        super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         is_shown = self.rule is kalman_update or isinstance(self.rule, nn.Module)
@@ -103,7 +108,7 @@ class Layer(nn.Module):
         return ExposedObservation(self, series, steps[0] if is_single(t) else steps, region, follows)
 
     def _estimate(self, series: Series, *, smooth: bool) -> Estimate:
-        found, self.choice = estimate(Request(self.model, self.rule, series, smooth), self.method)
+        found, vars(self)["choice"] = estimate(Request(self.model, self.rule, series, smooth), self.method)
         return found
 
     def _replay(self, series: Series) -> Relinearized:

@@ -108,6 +108,20 @@ def leave_one_out(model: StateSpaceModel, obs: TensorLike, actions: TensorLike |
 
     It needs no inverse of `obs_cov`, is differentiable, and gives the law of missing entries too. A `NonlinearSSM` is
     linearised along its filter's path, and its angles come out next to the observed ones.
+
+    Args:
+        model: any model.
+        obs: (..., T, do), in which NaN means missing.
+        actions: (..., T, da).
+
+    Returns:
+        Each observation's `mean` (..., T, do) and `cov` given all the others, its `influence` (..., T, ds, do) on the
+        smoothed mean, and its `p_value` (..., T).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=9)
+        >>> adv.leave_one_out(model, [[1.0], [1.2], [7.0], [0.9]]).p_value.argmin().item()
+        2
     """
     if not isinstance(model, StateSpaceModel):
         raise ValueError(f"model must be a LinearGaussianSSM or a NonlinearSSM, not {type(model).__name__}")

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from advssm_torch._support.checks import TensorLike, as_tensor, check_count, check_finite
 from advssm_torch.filters.methods.choose import filter_series
-from advssm_torch.filters.rules import kalman_update
+from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.model import StateSpaceModel
@@ -36,11 +36,29 @@ def fit(
     start: TensorLike | None = None,
     bounds: Sequence[tuple[float | None, float | None]] | None = None,
     max_iterations: int = 500,
+    rule: UpdateRule | None = None,
 ) -> Fit:
     """Maximise the filter's log-likelihood by L-BFGS-B, and warn if that does not converge. The optimum is local.
 
-    `model` is a model, whose parameters are changed in place, or a function that builds one from a float64 vector,
-    which begins at `start`. `bounds` has a (low, high) for each entry of the vector, or of the flattened parameters.
+    Args:
+        model: a model, whose parameters are changed in place, or a function that builds one from a float64 vector.
+        obs: (..., T, do), in which NaN means missing.
+        actions: (..., T, da).
+        start: the first vector, for a function.
+        bounds: a (low, high) for each entry of the vector, or of the flattened parameters.
+        max_iterations: of the search.
+        rule: the filter's update rule, which is held fixed.
+
+    Returns:
+        The best `model`, its `parameters` and `log_likelihood`, and whether the search `converged`.
+
+    Example:
+        >>> def level(x):
+        ...     return adv.LinearGaussianSSM(
+        ...         transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=x, init_cov=0
+        ...     )
+        >>> round(adv.fit(level, [[1.0], [2.0], [6.0]], start=[0.0]).parameters.item(), 3)
+        3.0
     """
     from scipy.optimize import minimize  # takes half a second to import
 
@@ -58,7 +76,9 @@ def fit(
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         try:
             built, leaves = build(values)
-            total = filter_series(built, kalman_update, read_series(built, data, first.actions)).log_likelihood.sum()
+            total = filter_series(
+                built, rule or kalman_update, read_series(built, data, first.actions)
+            ).log_likelihood.sum()
             if not total.requires_grad:
                 raise ValueError("the model does not depend on its parameters; build it with torch operations")
             slopes = torch.autograd.grad(-total / count, leaves, materialize_grads=True)

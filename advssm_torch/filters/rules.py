@@ -18,7 +18,17 @@ class _Fields(NamedTuple):
 
 
 class Update(CarriesMemory, _Fields):
-    """The belief after an observation, which unpacks as `mean, cov, suspicion`, and the rule's next `memory`."""
+    """What an update rule returns: the belief after an observation. It unpacks as `mean, cov, suspicion`.
+
+    Args:
+        mean: (..., ds).
+        cov: (..., ds, ds).
+        suspicion: (...), from 0 to 1: how much the rule distrusted the observation.
+        memory: (..., size), which the rule gets back at the next step.
+
+    Example:
+        >>> mean, cov, suspicion = adv.Update(torch.zeros(2), torch.eye(2))
+    """
 
     def __new__(cls, mean: Tensor, cov: Tensor, suspicion: Tensor | None = None, memory: Tensor | None = None) -> Self:
         return super().__new__(cls, mean, cov, suspicion)._with_memory(memory)
@@ -36,13 +46,31 @@ class UpdateRule(Protocol):
 
     A rule is a pure function. To remember, it reads `prediction.recall(size)` and returns `Update(..., memory=)`. The
     filter carries that tensor to the next step, so trying a candidate leaves no trace, and gradients flow through time.
+    A layer may call it any number of times, on one step or on all at once.
+
+    Example:
+        >>> def clamped(prediction: adv.Prediction, obs: torch.Tensor) -> adv.Update:
+        ...     return adv.kalman_update(prediction, obs.clamp(-1, 1))
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=2, init_mean=0, init_cov=1)
+        >>> adv.KalmanFilter(model, clamped)([[100.0]]).mean.item()
+        0.5
     """
 
     def __call__(self, prediction: Prediction, obs: Tensor, /) -> Update: ...
 
 
 def kalman_update(prediction: Prediction, obs: Tensor) -> Update:
-    """The nominal rule, which trusts every observation."""
+    """The nominal rule, which trusts every observation.
+
+    Args:
+        prediction: what the filter expects.
+        obs: (..., do).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=2, init_mean=0, init_cov=1)
+        >>> adv.kalman_update(adv.KalmanFilter(model).predict(model.prior()), torch.tensor([6.0])).mean.item()
+        3.0
+    """
     return Update(*prediction.posterior(obs))
 
 

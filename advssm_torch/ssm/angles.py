@@ -52,6 +52,6 @@ def on_circles(vector: Tensor, angles: Angles) -> Tensor:
     """(..., n + angles), for a network: each angle becomes its sine, and its cosine is appended."""
     if not angles:
         return vector
-    index = torch.as_tensor(angles, device=vector.device)
-    turns = vector.index_select(-1, index)
-    return torch.cat([vector.index_copy(-1, index, turns.sin()), turns.cos()], -1)
+    entries = vector.unbind(-1)
+    turned = [entry.sin() if i in angles else entry for i, entry in enumerate(entries)]
+    return torch.stack(turned + [entries[i].cos() for i in angles], -1)

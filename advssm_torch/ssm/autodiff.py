@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.torch_private import is_transformed
-from advssm_torch.ssm.calls import call_guarded, in_plain_mode
+from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.linalg import diagonal
 
 
@@ -39,15 +39,3 @@ def jacobian(function: Callable[[Tensor], Tensor], point: Tensor, rows: int, nam
         lambda copies: diagonal(function(copies).movedim(0, -2)), point.expand(rows, *point.shape), name
     )
     return value, slope.movedim(0, -2)
-
-
-def steepness(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    """(...): the length of a scalar function's gradient, or the Frobenius norm of a vector function's Jacobian."""
-
-    def guarded(state: Tensor) -> Tensor:
-        return call_guarded(function, state)
-
-    value, gradient = value_and_gradient(guarded, point, "g")
-    if value.dim() < point.dim():
-        return gradient.norm(dim=-1)
-    return jacobian(guarded, point, value.shape[-1], "g")[1].flatten(-2).norm(dim=-1)

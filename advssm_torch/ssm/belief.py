@@ -23,7 +23,16 @@ class _Moments(NamedTuple):
 
 
 class Belief(CarriesMemory, _Moments):
-    """A Gaussian over the latent state, which unpacks as `mean, cov`, and the `memory` of the filter's rule."""
+    """A Gaussian over the latent state, which unpacks as `mean, cov`. A filter's `step` takes one and gives the next.
+
+    Args:
+        mean: (..., ds).
+        cov: (..., ds, ds).
+        memory: (..., size), what the filter's rule remembers.
+
+    Example:
+        >>> mean, cov = adv.Belief(torch.zeros(2), torch.eye(2))
+    """
 
     rounding: Tensor | None = None  # what `mean` lost when `step` gave it a narrow dtype; the next step adds it back
 
@@ -72,7 +81,21 @@ def correct(cov: Tensor, emission: Tensor, noise_cov: Tensor, factorize: Callabl
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """All that a filter knows just before an observation arrives, and all that an update rule may see."""
+    """All that a filter knows just before an observation arrives, and all that an update rule may see.
+
+    A filter's `predict` gives one.
+
+    Shape:
+        `mean` (..., ds) and `cov` (..., ds, ds) describe the state, and `obs_mean` (..., do) and `obs_cov` the
+        observation. The sensor has the Jacobian `emission` (..., do, ds), and the noise `noise_cov` (..., do, do).
+
+    Example:
+        >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=2, init_mean=0, init_cov=1)
+        >>> prediction = adv.KalmanFilter(model).predict(model.prior())
+        >>> obs = torch.tensor([6.0], dtype=torch.float64)
+        >>> prediction.whiten(obs).item(), prediction.posterior(obs).mean.item()
+        (3.0, 3.0)
+    """
 
     mean: Tensor  # (..., ds)
     cov: Tensor  # (..., ds, ds)

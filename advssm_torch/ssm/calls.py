@@ -69,7 +69,8 @@ def is_users_fault(error: Exception) -> bool:
     """Whether a user's function raised it, or one of our checks did on what that function gave."""
     called = [frame.f_code.co_name for frame, _ in walk_tb(error.__traceback__)]
     in_recorder = "__torch_dispatch__" in called[:-2] or "_follow" in called  # and not in the operator that it runs
-    return not in_recorder and (isinstance(error, ValueError) or call_guarded.__name__ in called)
+    is_signal = type(error).__module__ == "torch.utils.checkpoint"  # which stops a recomputation by raising
+    return not (in_recorder or is_signal) and (isinstance(error, ValueError) or call_guarded.__name__ in called)
 
 
 class Widen(TorchFunctionMode):

@@ -10,6 +10,7 @@ from scipy.special import gammaincinv
 from torch import Tensor
 
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_number, common_batch
+from advssm_torch._support.waits import anywhere, is_checking, readable, uploaded
 from advssm_torch.ssm.angles import Angles, next_to, read_angles, wrap
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.covariance import check_covariance
@@ -50,7 +51,8 @@ class Plausibility:
         if self.min_density is not None:
             return 2 * (log_density_peak(spread.whitener) - math.log(self.min_density))
         if self.coverage is not None:
-            return spread.factor.new_tensor(_chi2_quantiles(self.coverage, spread.factor.shape[-1]))[
+            table = _chi2_quantiles(self.coverage, spread.factor.shape[-1])
+            return uploaded(table, spread.factor.device, spread.factor.dtype)[
                 spread.live.sum(-1, keepdim=True)
             ].squeeze(-1)
         return spread.factor.new_full(spread.factor.shape[:-2], self.radius_sq or 0.0)
@@ -58,8 +60,8 @@ class Plausibility:
     def region(self, center: Tensor, spread: Root, angles: Angles = ()) -> "Ellipsoid":
         """The region around `center`. Raises ValueError if it is empty."""
         radius_sq = self.radius_sq_for(spread)
-        if self.min_density is not None and (radius_sq < 0).any():
-            peak = float(log_density_peak(spread.whitener).detach().min().exp())
+        if self.min_density is not None and is_checking() and anywhere(radius_sq < 0):
+            peak = float(readable(log_density_peak(spread.whitener)).min().exp())
             raise ValueError(
                 f"min_density={self.min_density:g} leaves an empty region: the density peaks at {peak:.4g}"
             )
@@ -71,10 +73,22 @@ class Plausibility:
 
 
 class Ellipsoid:
-    """The points x with (x − center)ᵀ cov⁻¹ (x − center) ≤ radius_sq, for `center` (..., n) and `cov` (..., n, n).
+    """The region of plausible observations: the points x with (x − center)ᵀ cov⁻¹ (x − center) ≤ radius_sq.
 
     Give its size by exactly one of `coverage`, `min_density` and `radius_sq`. It is flat where `cov` is singular.
-    The entries listed in `angles` are in radians, and are measured from the centre by the short way round.
+
+    Args:
+        center: (..., n).
+        cov: (..., n, n).
+        coverage: the probability that a Gaussian with this mean and covariance falls inside.
+        min_density: that Gaussian's density on the boundary.
+        radius_sq: the squared Mahalanobis distance of the boundary.
+        angles: the entries that are in radians, which are measured from the centre by the short way round.
+
+    Example:
+        >>> region = adv.Ellipsoid([0.0, 0.0], [[4.0, 0.0], [0.0, 1.0]], radius_sq=1)
+        >>> region.project([5.0, 0.0]).tolist(), region.contains([1.0, 0.5]).item()
+        ([2.0, 0.0], True)
     """
 
     center: Tensor

@@ -130,7 +130,7 @@ def test_no_rule_waits_for_the_device(make):
             gpu.clear()
             update(lambda _: rule, observed, given[0].requires_grad_(), *given[1:]).sum().backward()
     # The region's quantiles and the angles' positions are small uploads that the model's code makes.
-    assert not gpu.reads and not gpu.refused and all(line.startswith("ssm/") for line in gpu.uploads)
+    assert not gpu.reads and not gpu.refused and not gpu.uploads
 
 
 class Operators(TorchDispatchMode):

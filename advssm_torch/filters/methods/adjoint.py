@@ -116,6 +116,7 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, work: _Work, values: list[Tensor], graph: list[Tensor], *originals: Tensor) -> Any:
         ctx.work = work
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(*graph, *originals)  # so that the inner graph is freed with the outer one
         return tuple(
             value.expand_as(result).clone() for value, result in zip(values, graph[work.count :], strict=False)
@@ -123,13 +124,14 @@ class _Adjoint(torch.autograd.Function):
 
     @staticmethod
     @in_plain_mode
-    def backward(ctx: Any, *pulls: Tensor) -> Any:
+    def backward(ctx: Any, *given: Tensor | None) -> Any:
         work, saved = ctx.work, list(ctx.saved_tensors)
         before, results, rest = saved[: work.count], saved[work.count : 2 * work.count + 1], saved[2 * work.count + 1 :]
         stand_ins, originals = rest[: len(rest) // 2], rest[len(rest) // 2 :]
+        pulls = [torch.zeros_like(x) if pull is None else pull for x, pull in zip(results, given, strict=True)]
         if not torch.is_grad_enabled() and not is_transformed() and all(map(has_memory, pulls)):
             try:
-                return None, None, None, *_gradients(work, before, results, stand_ins, list(pulls))
+                return None, None, None, *_gradients(work, before, results, stand_ins, pulls)
             except Declined as reason:
                 log.warning("the plain method gives the gradient, since %s", reason)
         return None, None, None, *_plain_gradients(work, results, originals, pulls)

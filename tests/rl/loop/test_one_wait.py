@@ -22,12 +22,6 @@ from advssm_torch.rl.suite.suite import Threat
 RANDOM = rl.randomized(adv.RandomAttack(coverage=0.95))
 AGENTS = {"cartpole": "dqn-CartPole-v1.zip", "wind": "ppo-Wind-v0.zip", "pendulum": "sac-Pendulum-v1.zip"}
 MOST_UPLOADS = 4  # the states, the draws, the indices, and the known inputs; none of them waits
-# These still upload a small constant by a copy that blocks. Only their uploads are excused, and none of their reads.
-BLOCKING = ("ssm/ellipsoid.py", "ssm/noise.py", "ssm/angles.py")
-
-
-def waits(gpu):
-    return gpu.reads + Counter({line: count for line, count in gpu.uploads.items() if not line.startswith(BLOCKING)})
 
 
 @pytest.fixture
@@ -124,7 +118,7 @@ def test_the_tables_add_no_wait_to_a_step_and_its_uploads_are_few(gpu):
         recorder = SampleRecorder(victim.task, 0.95, 2)
         gpu.clear()
         record(recorder.watch(victim.trial(RANDOM, 4, 0))), recorder.table()
-        return waits(gpu), gpu.sent
+        return gpu.waits, gpu.sent
 
     (few, sent_few), (more, sent_more) = counts(2), counts(3)
     assert (more - few).total() == 1, more - few
@@ -139,7 +133,7 @@ def test_each_wrapper_waits_once(gpu):
     env.reset(seed=0)
     gpu.clear()
     env.step(1)
-    assert waits(gpu).total() == 3, waits(gpu)
+    assert gpu.waits.total() == 3, gpu.waits
 
 
 @pytest.mark.slow
@@ -159,7 +153,7 @@ def test_in_the_hardening_whose_other_waits_do_not_grow_with_the_steps(gpu, monk
         for _ in range(2):
             training.play_round(lambda _: None)
         assert_one_wait_a_step(gpu)
-        return waits(gpu) - sum(gpu.steps, Counter())
+        return gpu.waits - sum(gpu.steps, Counter())
 
     few = other_waits(2)
     assert not other_waits(3) - few
