@@ -71,7 +71,12 @@ def _work(library: str, case: Case) -> Any:
         return work
     import torch
 
-    return lambda: (work(), torch.cuda.synchronize(device))[0]
+    def finished() -> Any:
+        answer = work()
+        torch.cuda.synchronize(device)
+        return answer
+
+    return finished
 
 
 def _on_host(value: Any) -> np.ndarray:

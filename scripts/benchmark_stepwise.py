@@ -48,7 +48,7 @@ def ekf_advssm(problem: Problem) -> Work:
 
     from advssm_torch import ExtendedKalmanFilter, Huber, NonlinearSSM
 
-    given = problem.matrices | problem.weights | {"obs": problem.obs}
+    given: dict[str, Any] = problem.matrices | problem.weights | {"obs": problem.obs}
     learned = [*problem.weights, "process_cov", "obs_cov", "obs"] * problem.gradient
     given = {k: torch.tensor(x, device=problem.device, requires_grad=k in learned) for k, x in given.items()}
 

@@ -31,13 +31,12 @@ def as_tensor(name: str, value: TensorLike, dtype: torch.dtype, device: torch.de
         raise ValueError(f"{name} is on {value.device} but the model is on {device}; move one with .to()")
     if value.is_complex():
         raise ValueError(f"{name} must be real, not {value.dtype}")
-    if value.is_nested:
-        value = torch.nested.to_padded_tensor(value if value.is_floating_point() else value.to(dtype), math.nan)
-    elif value.layout != torch.strided:
-        value = value.to_dense()
-    if value.is_inference():  # autograd could not save it
-        value = value.clone()
-    return value if value.is_floating_point() else value.to(dtype)
+    real = value if value.is_floating_point() else value.to(dtype)
+    if real.is_nested:
+        real = torch.nested.to_padded_tensor(real, math.nan)
+    elif real.layout != torch.strided:
+        real = real.to_dense()
+    return real.clone() if real.is_inference() else real  # which autograd could not save
 
 
 def _as_array(value: Any) -> np.ndarray:

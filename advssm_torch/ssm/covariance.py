@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from advssm_torch._native import Kernel
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite
+from advssm_torch._support.torch_private import is_watched
 from advssm_torch._support.waits import anywhere, is_checking
-from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, symmetrize
+from advssm_torch.ssm.linalg import diagonal, eigvalsh, outer, root, symmetrize
 
 _IS_PLAIN = Kernel("steps.is_plain_covariance", "nn->")
 
@@ -20,6 +21,8 @@ def check_covariance(name: str, cov: Tensor) -> None:
             return
         cov = cov[found[0] == 0]
     check_finite(name, cov)
+    if is_watched() and root(cov).live.all() & (cov == cov.mT).all():  # a form that a tape can hold
+        return
     slack = 100 * cov.shape[-1] * max(torch.finfo(cov.dtype).eps, 1e-13)
     cov = cov.detach().double()
     scale = outer(diagonal(cov).abs().sqrt())

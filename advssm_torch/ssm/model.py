@@ -1,6 +1,5 @@
 """What every state-space model shares: how its matrices are stored and checked, and what a filter asks of it."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Self
 
@@ -93,7 +92,7 @@ class StateSpaceModel(Borrower):
         if widths and "init_mean" not in widths and not hasattr(values["init_mean"], "__array__"):
             self._lead = max(widths, key=widths.__getitem__)
         for name, value in values.items():
-            tensor = as_tensor(name, held[name], torch.float64, device)  # type: ignore[arg-type]
+            tensor = as_tensor(name, held[name], torch.float64, device)
             if isinstance(value, LearnedCovariance):
                 self.add_module(name, value)
             elif isinstance(tensor, nn.Parameter):
@@ -242,7 +241,7 @@ class StateSpaceModel(Borrower):
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
         """Raise ValueError if, near this state, a function of the model is random or mixes the rows of a batch."""
 
-    def settings(self) -> Hashable:
+    def settings(self) -> tuple[object, ...]:
         """All that shapes a step, beside the matrices and what `call_functions` does."""
         return type(self), self.angular_states, self.angular_obs
 

@@ -1,6 +1,6 @@
 """A state-space model given by functions."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, Self
@@ -210,7 +210,7 @@ class NonlinearSSM(StateSpaceModel):
         if is_batched and habits.cuts and self.sigma_points is None and name not in self.rounding:
             check_jacobian(name, evaluate, probes.double(), self._rows(name), habits.exits)
 
-    def settings(self) -> Hashable:
+    def settings(self) -> tuple[object, ...]:
         present = (getattr(self, name) is None for name in ("dynamics_jacobian", "observation", "observation_jacobian"))
         return super().settings(), self.discount, self.sigma_points, *present
 

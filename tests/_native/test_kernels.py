@@ -1,8 +1,6 @@
 """Every kernel against the torch code that defines it."""
 
-import os
-import subprocess
-import sys
+import logging
 
 import numpy as np
 import pytest
@@ -13,6 +11,7 @@ from torch.autograd import forward_ad
 import advssm_torch as adv
 from advssm_torch._native import can_take, torch_only
 from advssm_torch._native.kernels.kernel import Kernel
+from advssm_torch._native.llvm import compiler, driver
 from advssm_torch.filters.methods.compiled import estimate_compiled, step_compiled
 from advssm_torch.filters.series import read_series
 from advssm_torch.ssm.belief import correct
@@ -165,19 +164,23 @@ def test_forward_derivatives_and_new_values_of_a_parameter_get_through():
     assert (before, layer.step(layer.prior(), one[0]).mean.item()) == pytest.approx((2 / 3, 1 / 2))
 
 
-def test_the_cache_is_reused_and_survives_damage(tmp_path):
-    code = (
-        "import logging, torch; logging.basicConfig(level=logging.DEBUG)\n"
-        "from advssm_torch._native.llvm import compiler, driver; from advssm_torch._native.kernels import kernel\n"
-        "def run():\n"
-        "    driver.compile_kernel.cache_clear(); logging.info('run')\n"
-        "    assert kernel.Kernel('steps.unit', 'n->n')(torch.tensor([-3.0]).double())[0].item() == -1\n"
-        "run(); run()\n"
-        "(file,) = compiler.cache_folder().iterdir(); file.write_bytes(file.read_bytes()[:-9]); run()\n"
-        "import os; os.environ['XDG_CACHE_HOME'] = str(file); run()\n"
-    )
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-    log = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True, check=True
-    ).stderr
-    assert ["compiled the kernel" in part for part in log.split("root:run")[1:]] == [True, False, True, True]
+def test_the_cache_is_reused_only_if_it_is_whole_and_private(tmp_path, monkeypatch, caplog):
+    def compiles():
+        driver.compile_kernel.cache_clear()
+        caplog.clear()
+        with caplog.at_level(logging.DEBUG, "advssm_torch"):
+            assert Kernel("steps.unit", "n->n")(torch.tensor([-3.0]).double())[0].item() == -1
+        return "compiled the kernel" in caplog.text
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert [compiles(), compiles()] == [True, False]
+    (file,) = compiler.cache_folder().iterdir()
+    for spoil in (lambda: file.write_bytes(file.read_bytes()[:-9]), lambda: file.chmod(0o666)):
+        spoil()
+        assert [compiles(), compiles()] == [True, False]
+    file.parent.chmod(0o777)
+    assert [compiles(), compiles()] == [True, True]
+    monkeypatch.setenv("XDG_CACHE_HOME", str(file))
+    assert compiles()
+    monkeypatch.setenv("XDG_CACHE_HOME", "here")
+    assert compiler.cache_folder().is_absolute()

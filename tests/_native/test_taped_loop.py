@@ -123,7 +123,7 @@ def test_weights_that_change_during_a_run_are_seen():
     task, agent = rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip")
     steps = play(task, agent, rl.Scenario(), [Cohort(30, 0)])
     assert {action for step in islice(steps, STEPS) for action in step.action.tolist()} == {0, 1}
-    agent.actor[-1].bias[0] += 1e6
+    agent.actor[-1].bias.data[0] += 1e6
     assert not next(steps).action.any()
 
 

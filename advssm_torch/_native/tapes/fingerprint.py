@@ -31,7 +31,7 @@ class Fingerprint(TorchFunctionMode):
     def _number(self, tensor: Tensor) -> int:
         return self._numbered.setdefault(id(tensor), (len(self._numbered), tensor))[0]
 
-    def _describe(self, value: Any) -> Hashable:
+    def _describe(self, value: Any) -> Any:
         if isinstance(value, Tensor):
             if id(value) in self._numbered:
                 return ("tensor", self._number(value))

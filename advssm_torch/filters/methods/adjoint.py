@@ -109,7 +109,7 @@ class _Work(NamedTuple):
     state: dict[str, Tensor]
     solver: Solver | None
     rounds: bool
-    count: int  # of the tensors that are carried
+    width: int  # how many tensors are carried
 
 
 class _Adjoint(torch.autograd.Function):
@@ -119,14 +119,14 @@ class _Adjoint(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*graph, *originals)  # so that the inner graph is freed with the outer one
         return tuple(
-            value.expand_as(result).clone() for value, result in zip(values, graph[work.count :], strict=False)
+            value.expand_as(result).clone() for value, result in zip(values, graph[work.width :], strict=False)
         )
 
     @staticmethod
     @in_plain_mode
     def backward(ctx: Any, *given: Tensor | None) -> Any:
         work, saved = ctx.work, list(ctx.saved_tensors)
-        before, results, rest = saved[: work.count], saved[work.count : 2 * work.count + 1], saved[2 * work.count + 1 :]
+        before, results, rest = saved[: work.width], saved[work.width : 2 * work.width + 1], saved[2 * work.width + 1 :]
         stand_ins, originals = rest[: len(rest) // 2], rest[len(rest) // 2 :]
         pulls = [torch.zeros_like(x) if pull is None else pull for x, pull in zip(results, given, strict=True)]
         if not torch.is_grad_enabled() and not is_transformed() and all(map(has_memory, pulls)):

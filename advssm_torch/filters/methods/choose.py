@@ -194,7 +194,7 @@ def _after_first_step(request: Request, run: Callable[[Recursion], Track]) -> Es
         return torch.cat([head.expand(1, *tail.shape[1:]), tail])
 
     after = [*map(joined, first.carried[:2], rest.carried[:2])]
-    return _finished(request, Track(after, *map(joined, first[1:], rest[1:])))  # type: ignore[arg-type]
+    return _finished(request, Track(after, *map(joined, first[1:], rest[1:])))
 
 
 def _finished(request: Request, track: Track) -> Estimate:

@@ -131,7 +131,7 @@ class _Filter(torch.autograd.Function):
 def _pull_back_in_torch(problem: Sequence[Any], pulls: Sequence[Any]) -> list[Tensor | None]:
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad(), value_checks(False):
-        aliases = [x if x is None else x.view_as(x) for x in problem]
+        aliases: list[Any] = [x if x is None else x.view_as(x) for x in problem]
         *dynamics, init_cov, start, push, obs = aliases
         # The series of a group have an axis of their own, which the matrices lack.
         matrices = {

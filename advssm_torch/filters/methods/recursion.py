@@ -13,11 +13,13 @@ from torch import Tensor
 
 from advssm_torch._native import Declined
 from advssm_torch._support.checks import broadcast_shapes
+from advssm_torch._support.waits import anywhere
 from advssm_torch.filters.methods.stepwise import filter_stepwise, step
 from advssm_torch.filters.rules import UpdateRule
 from advssm_torch.filters.series import Series, check_faults
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.calls import is_users_fault
+from advssm_torch.ssm.covariance import check_covariance
 from advssm_torch.ssm.model import StateSpaceModel
 
 CARRIED_AXES = (1, 2, 1)  # of one mean, covariance and memory
@@ -123,7 +125,12 @@ class Recursion(NamedTuple):
         beliefs, *scores, faults = zip(
             *filter_stepwise(self.model, self.rule, self.start, self.each(), self.dtype), strict=True
         )
-        if found := [x for x in faults if x is not None]:
+        if (found := [x for x in faults if x is not None]) and anywhere(torch.stack(found)):
+            if "process_cov" in self.model.noise_functions:  # which may be their cause
+                for belief, given in zip((self.start, *beliefs), self.each(), strict=False):
+                    check_covariance(
+                        "process_cov", self.model.noise_at("process_cov", belief.mean, given.get("action"))
+                    )
             check_faults(torch.stack(found))
         steps, rank = [carried(belief) for belief in beliefs], len(self.batch)
         keeps_memory = len({x[2].shape if len(x) > 2 else None for x in steps}) == 1

@@ -30,9 +30,9 @@ def gpu(monkeypatch):
     step = ClosedLoop.step
 
     def counted(loop):
-        before = waits(device)
+        before = device.waits
         result = step(loop)
-        device.steps.append(waits(device) - before)
+        device.steps.append(device.waits - before)
         return result
 
     monkeypatch.setattr(ClosedLoop, "step", counted)
