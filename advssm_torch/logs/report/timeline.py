@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from advssm_torch._support.style import color, panels
@@ -44,5 +45,7 @@ def draw_alarms(summary: pd.DataFrame, alarms: pd.DataFrame, about: About) -> Fi
     surprise.set(ylabel="surprise\n(−log₁₀ p)", ylim=(None, max(3.2, surprise.get_ylim()[1])))
     draw_lanes(lanes, DETECTORS, alarms, time, (about["honest_first_row"], about["honest_last_row"]))
     lanes.set_xlabel(label)
+    if pd.api.types.is_datetime64_any_dtype(time):
+        lanes.xaxis.set_major_formatter(ConciseDateFormatter(lanes.xaxis.get_major_locator()))
     figure.legend(handles=lanes.get_legend_handles_labels()[0], loc="outside upper center")
     return figure

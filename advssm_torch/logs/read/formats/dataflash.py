@@ -132,7 +132,7 @@ def _innovations(messages: Messages, fix_times: np.ndarray) -> Innovations | Non
         origin = parameter if len(stated) else f"the default, since {parameter} is not logged"
         words = f"a circle, at {' then '.join(f'{each:g}' for each in pd.unique(gate))} standard deviations ({origin})"
         variance, known = (limit / gate[:, None]) ** 2 / 2, "none" if number == 1 else "derived"
-        facts = f"ArduPilot's {name}", f"{prefix}3 and {prefix}4", words
+        facts = f"ArduPilot's {name}", f"the messages {prefix}3 and {prefix}4", words
         if found := Innovations(*facts, time, error, variance, limit, ratio >= 1, known).fresh(fix_times):
             return found
     return None
