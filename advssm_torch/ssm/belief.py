@@ -15,6 +15,7 @@ from advssm_torch.ssm.memory import CarriesMemory
 T = TypeVar("T")
 
 _CORRECT = Kernel("steps.correct", "nn,mn,mm->mm,mm,nm,nn")
+_AXES = (1, 2, 1, 2, 2, 1, 2, 2)  # of a row of each of `Prediction.tensors`
 
 
 class _Moments(NamedTuple):
@@ -88,6 +89,8 @@ class Prediction:
     Shape:
         `mean` (..., ds) and `cov` (..., ds, ds) describe the state, and `obs_mean` (..., do) and `obs_cov` the
         observation. The sensor has the Jacobian `emission` (..., do, ds), and the noise `noise_cov` (..., do, do).
+        Along with a rule's `memory` come the Jacobian `transition` (..., ds, ds) and the noise `process_cov` of the
+        step just made, by which the rule can move what it remembers. Without a memory they are None.
 
     Example:
         >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=1, obs_cov=2, init_mean=0, init_cov=1)
@@ -105,6 +108,8 @@ class Prediction:
     memory: Tensor | None = None  # (..., size): what the rule's last update returned; rules read it by `recall`
     angular_states: Angles = ()
     angular_obs: Angles = ()
+    transition: Tensor | None = field(default=None, kw_only=True)  # (..., ds, ds)
+    process_cov: Tensor | None = field(default=None, kw_only=True)  # (..., ds, ds)
     _memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
     _own_correction: Correction | None = field(default=None, init=False, repr=False)  # of a clone
 
@@ -113,12 +118,14 @@ class Prediction:
         return Belief(self.mean, self.cov, self.memory)
 
     @property
-    def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor | None]:
-        return self.mean, self.cov, self.obs_mean, self.emission, self.noise_cov, self.memory
+    def tensors(self) -> tuple[Any, ...]:
+        sensor = self.obs_mean, self.emission, self.noise_cov
+        return self.mean, self.cov, *sensor, self.memory, self.transition, self.process_cov
 
     def with_tensors(self, tensors: Sequence[Any]) -> "Prediction":
         """Another prediction of the same model."""
-        return Prediction(*tensors, self.angular_states, self.angular_obs)  # type: ignore[call-arg]
+        parts = (*tensors[:6], self.angular_states, self.angular_obs)
+        return Prediction(*parts, **dict(zip(("transition", "process_cov"), tensors[6:], strict=False)))
 
     @property
     def obs_cov(self) -> Tensor:
@@ -189,7 +196,5 @@ class Prediction:
 
     def select(self, rows: Tensor | slice) -> "Prediction":
         """Some rows of a prediction with one leading axis."""
-        cov, emission, noise_cov = (m[rows] if m.dim() > 2 else m for m in (self.cov, self.emission, self.noise_cov))
-        memory = None if self.memory is None else self.memory[rows]
-        angles = self.angular_states, self.angular_obs
-        return Prediction(self.mean[rows], cov, self.obs_mean[rows], emission, noise_cov, memory, *angles)
+        parts = zip(self.tensors, _AXES, strict=True)
+        return self.with_tensors([x[rows] if x is not None and x.dim() > axes else x for x, axes in parts])

@@ -20,7 +20,7 @@ from advssm_torch._support.modes import has_autocast
 log = logging.getLogger(__name__)
 
 PLAIN_CALLS = 4  # before the recording; by then memories have their sizes, and fixed noise has been drawn
-PREDICTION = "n,nn,m,mn,mm,k"  # the signature of `Prediction.tensors`
+PREDICTION = "n,nn,m,mn,mm,k,nn,nn"  # the signature of `Prediction.tensors`
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -12,6 +12,7 @@ nominal rule. It stands with `Prediction`, since every other rule starts from it
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -41,7 +42,8 @@ def predict_next(
     """Move a belief one step ahead, and `observe` it."""
     mean, transition, process_cov = model.linearize_transition(belief, action, t)
     cov = sandwich(transition, belief.cov, process_cov)
-    return observe(model, Belief(mean, cov, belief.memory), action, t, observed)
+    prediction = observe(model, Belief(mean, cov, belief.memory), action, t, observed)
+    return prediction if belief.memory is None else replace(prediction, transition=transition, process_cov=process_cov)
 
 
 def observe(
