@@ -57,7 +57,7 @@ def node_number(node: Any) -> int:
 
 def version(tensor: Tensor) -> int:
     """It rises with each write in place, except those through `.data`."""
-    return getattr(tensor, "_version", 0)
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
 
 
 def own_buffer(module: nn.Module, name: str) -> Tensor | None:

@@ -10,9 +10,9 @@ from advssm_torch._support.checks import TensorLike, check_choice
 from advssm_torch.filters.exposed import ExposedObservation
 from advssm_torch.filters.gaps import fill_gaps
 from advssm_torch.filters.influence import is_single, read_times
-from advssm_torch.filters.methods.choose import METHODS, Choice, Request, estimate
+from advssm_torch.filters.methods.choose import METHODS, Choice, Query, estimate
 from advssm_torch.filters.methods.relinearize import Relinearized, replay
-from advssm_torch.filters.methods.scanned.backward import Estimate
+from advssm_torch.filters.methods.scanned.backward import Inference
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.filters.series import Posterior, Series, finish, read_series
 from advssm_torch.ssm.calls import in_plain_mode
@@ -107,8 +107,8 @@ class Layer(nn.Module):
         follows = None if is_joint or self._smooths else level
         return ExposedObservation(self, series, steps[0] if is_single(t) else steps, region, follows)
 
-    def _estimate(self, series: Series, *, smooth: bool) -> Estimate:
-        found, vars(self)["choice"] = estimate(Request(self.model, self.rule, series, smooth), self.method)
+    def _estimate(self, series: Series, *, smooth: bool) -> Inference:
+        found, vars(self)["choice"] = estimate(Query(self.model, self.rule, series, smooth), self.method)
         return found
 
     def _replay(self, series: Series) -> Relinearized:

@@ -45,7 +45,7 @@ def entry_by_entry(x, y):
     unary = [x.abs(), x.sqrt(), x.exp(), x.tanh(), x.log(), x.sin(), x.cos(), x.round(), -x, x.reciprocal(), x.rsqrt()]
     unary += [x.sgn(), x.relu(), x.sigmoid(), x.square(), x**3, hardtanh(x), x.float(), x.isnan(), x.isfinite()]
     unary += [x.floor(), x.tan(), x.asin(), x.acos(), x.atan(), x.sinh(), x.cosh(), x.log1p(), x.expm1(), x.erf()]
-    unary += [x.sign(), x**0.5, x**0, leaky_relu(x), elu(x), softplus(x, 2)]
+    unary += [x.ceil(), x.deg2rad(), x.rad2deg(), x.sign(), x**0.5, x**0, leaky_relu(x), elu(x), softplus(x, 2)]
     binary = [
         x.fmod(y),
         x.hypot(y),

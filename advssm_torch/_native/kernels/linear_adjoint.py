@@ -12,7 +12,7 @@ Series that share their covariances share Λ, which needs only the sums of their
 
 from typing import Any, NamedTuple
 
-from advssm_torch._native.kernels.linear_filter import Problem, gather, scatter
+from advssm_torch._native.kernels.linear_filter import LinearProblem, gather, scatter
 from advssm_torch._native.kernels.steps import observed_part, sandwich, symmetrize, without_nan
 from advssm_torch._native.llvm.matrix import Matrix, Table, identity, positions, zeros
 from advssm_torch._native.llvm.symbols import Value, Variable, loop, loop_backwards, when, where
@@ -31,7 +31,7 @@ class Forward(NamedTuple):
 
 
 class Slopes(NamedTuple):
-    """The gradient by each part of the `Problem`. They start as zeros, and a constant matrix gets the sum over time."""
+    """The gradient by each input. They start as zeros, and a constant matrix gets the sum over time."""
 
     transition: Table
     process_cov: Table
@@ -44,9 +44,9 @@ class Slopes(NamedTuple):
 
 
 def pull_back(*tables: Any) -> tuple[()]:
-    """`tables` are those of `Problem`, `Forward` and `Slopes`, and then room for λ of each block of series."""
+    """`tables` are those of `LinearProblem`, `Forward` and `Slopes`, and then room for λ of each block of series."""
     problem, forward, slopes, adjoints = (
-        Problem(*tables[:8]),
+        LinearProblem(*tables[:8]),
         Forward(*tables[8:15]),
         Slopes(*tables[15:23]),
         tables[23],
@@ -95,7 +95,13 @@ def _times_row(matrix: Matrix, factors: Matrix) -> Matrix:
 
 
 def _pull_means(
-    problem: Problem, forward: Forward, slopes: Slopes, adjoints: Table, t: Value, emission: Matrix, precision: Matrix
+    problem: LinearProblem,
+    forward: Forward,
+    slopes: Slopes,
+    adjoints: Table,
+    t: Value,
+    emission: Matrix,
+    precision: Matrix,
 ) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """Takes each λ one step back. Returns the sums over the series of λ sᵀ, w s sᵀ, λ⁻ m[t−1]ᵀ and v̄ m⁻ᵀ."""
     (sensors, size), count, transition = emission.shape, problem.obs.lengths[0], problem.transition[t]

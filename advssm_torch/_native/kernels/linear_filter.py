@@ -22,7 +22,7 @@ from advssm_torch._native.llvm.symbols import Value, Variable, function, loop, l
 from advssm_torch._support.tolerances import CANCELLATION, FORGOTTEN, STILL
 
 
-class Problem(NamedTuple):
+class LinearProblem(NamedTuple):
     """The inputs."""
 
     transition: Table
@@ -59,8 +59,8 @@ class Outputs(NamedTuple):
 
 
 def estimate(constant: Value, *tables: Any, smooth: bool, keep_gains: bool) -> tuple[()]:
-    """`constant` is 1 if the problem may become steady. `tables` are those of `Problem`, `Work` and `Outputs`."""
-    problem, work, results = Problem(*tables[:8]), Work(*tables[8:15]), Outputs(*tables[15:])
+    """`constant` is 1 if the problem may become steady. `tables` are those of `LinearProblem`, `Work` and `Outputs`."""
+    problem, work, results = LinearProblem(*tables[:8]), Work(*tables[8:15]), Outputs(*tables[15:])
     count, length = problem.obs.lengths
     computed, normalizer = _filter_covs(problem, work, constant)
     cov, gain, whitener = (table.up_to(computed) for table in (work.cov, work.gain, work.whitener))
@@ -95,11 +95,11 @@ def scatter(matrix: Matrix, table: Table, first: Value, *t: Value) -> None:
             vector[i, 0] = matrix[i, j]
 
 
-def _closed_loop(problem: Problem, gain: Matrix, t: Value) -> Matrix:
+def _closed_loop(problem: LinearProblem, gain: Matrix, t: Value) -> Matrix:
     return problem.transition[t] - gain @ (problem.emission[t] @ problem.transition[t])
 
 
-def _filter_covs(problem: Problem, work: Work, constant: Value) -> tuple[Value, Value]:
+def _filter_covs(problem: LinearProblem, work: Work, constant: Value) -> tuple[Value, Value]:
     """Returns how many steps it took to reach the steady state or the end, and the sum of the log densities' peaks."""
     size, length = problem.init_cov.shape[0], problem.obs.lengths[1]
     cov, memory = symmetrize(problem.init_cov), identity(size)
@@ -129,7 +129,7 @@ def _filter_covs(problem: Problem, work: Work, constant: Value) -> tuple[Value, 
     return computed.value, normalizer.value
 
 
-def _filter_means(problem: Problem, work: Work, first: Value, out: Table | None) -> Matrix:
+def _filter_means(problem: LinearProblem, work: Work, first: Value, out: Table | None) -> Matrix:
     """Returns the sums of the whitened innovations' squares, as a row."""
     columns, entries = work.mean.shape[1], problem.obs.shape[0]
     mean, distance_sq = gather(problem.init_mean, columns, first), zeros(entries, columns)
@@ -148,7 +148,7 @@ def _filter_means(problem: Problem, work: Work, first: Value, out: Table | None)
     return Matrix.of_rows(1, entries, lambda _: 1.0) @ distance_sq
 
 
-def _smooth_covs(problem: Problem, work: Work, results: Outputs) -> None:
+def _smooth_covs(problem: LinearProblem, work: Work, results: Outputs) -> None:
     size, length, computed = problem.init_cov.shape[0], problem.obs.lengths[1], work.cov.lengths[0]
     information, later_is_sound = zeros(size, size), Variable(True)
     for t in loop_backwards(length):
@@ -180,7 +180,7 @@ def _has_cancelled(cov: Matrix, information: Matrix, smoothed: Matrix) -> Value:
     return ~every(size, lambda i: reach[i, 0] * reach[i, 0] + cov[i, i] <= smoothed[i, i] * CANCELLATION)
 
 
-def _smooth_cov_by_rts(problem: Problem, work: Work, results: Outputs, t: Value) -> None:
+def _smooth_cov_by_rts(problem: LinearProblem, work: Work, results: Outputs, t: Value) -> None:
     cov, transition, noise = work.cov[t], problem.transition[t + 1], symmetrize(problem.process_cov[t + 1])
     whitener = root(sandwich(transition, cov, noise))[1]
     work.backward_gain[t] = gain = (whitener @ (transition @ cov)).T @ whitener
@@ -188,7 +188,7 @@ def _smooth_cov_by_rts(problem: Problem, work: Work, results: Outputs, t: Value)
     results.cov[t] = symmetrize(sandwich(kept, cov, sandwich(gain, noise + results.cov[t + 1])))
 
 
-def _smooth_means(problem: Problem, work: Work, first: Value, results: Outputs) -> None:
+def _smooth_means(problem: LinearProblem, work: Work, first: Value, results: Outputs) -> None:
     adjoint, shift = zeros(*work.mean.shape), zeros(*work.mean.shape)  # `shift` is the smoothed less the filtered mean
     for t in loop_backwards(problem.obs.lengths[1]):
         doubtful = work.doubtful[t][0, 0] > 0.0

@@ -14,7 +14,7 @@ from advssm_torch._native.admission import Declined, loaded
 from advssm_torch._native.tapes.fingerprint import Fingerprint
 from advssm_torch._native.tapes.lines import new_listing
 from advssm_torch._native.tapes.recorder import Recorder
-from advssm_torch._native.tapes.snapshot import Contents
+from advssm_torch._native.tapes.snapshot import TensorBytes
 from advssm_torch._support.collector import collector_paused
 from advssm_torch._support.modes import StandIns
 
@@ -59,7 +59,7 @@ class Looped:
             raise Declined(tape)
         return tape
 
-    def _record(self, function: Function, examples: Sequence[Tensor]) -> tuple[Any, Contents]:
+    def _record(self, function: Function, examples: Sequence[Tensor]) -> tuple[Any, TensorBytes]:
         if (module := loaded(lambda: import_module("advssm_torch._native.tapes.tape"))) is None:
             raise Declined("LLVM cannot run here")
         # The caller's hooks, such as those of a checkpoint, must not meet a graph that only one call builds.
@@ -73,7 +73,7 @@ class Looped:
             for place, result in enumerate(results, len(inputs)):
                 recorder.store(result, place)
             # What the probe read is part of the key. Anything else, such as TorchScript's weights, must stay as it is.
-            return module.Tape(lines.values()), Contents(x.detach() for x in recorder.givens.values())
+            return module.Tape(lines.values()), TensorBytes(x.detach() for x in recorder.givens.values())
 
     def play(self, tape: Any, tensors: Sequence[Tensor], steps: int, rows: int, *, backwards: bool = False) -> None:
         """`tensors` are the inputs and then the results, in float64, each (steps or 1, rows or 1, ·).

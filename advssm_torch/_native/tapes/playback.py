@@ -11,7 +11,7 @@ from torch import Tensor
 from advssm_torch._native.admission import Declined, loaded
 from advssm_torch._native.tapes.lines import Line, new_listing
 from advssm_torch._native.tapes.recorder import Recorder
-from advssm_torch._native.tapes.snapshot import Contents
+from advssm_torch._native.tapes.snapshot import TensorBytes
 from advssm_torch._support.collector import collector_paused
 
 Tensors = Sequence[Tensor | None]
@@ -53,7 +53,7 @@ class Playback:
             self._tape = module.Tape(lines.values())
         self._first, self.rounds, self._read = min(self._loaded), self._tape.rounds, [*recorder.givens.values()]
         constant = (x for i, x in enumerate(self._results) if i not in self._stored)
-        self._givens = Contents([*self._read, *self._shared.values(), *constant])
+        self._givens = TensorBytes([*self._read, *self._shared.values(), *constant])
 
     def _store(self, recorder: Recorder, index: int, result: Tensor, rank: int) -> None:
         if result.dim() > rank and len(result) == 1:

@@ -29,7 +29,7 @@ from advssm_torch._support.torch_private import OperatorMode, Schema, schema_of,
 
 # In weights. A smaller product is written out, and a larger one is better off on torch's threads.
 _SMALLEST_LAYER, _LARGEST_LAYER = 100, 512 * 512
-_OTHER_VIEWS = ("_unsafe_view", "squeeze_", "unsqueeze_")
+_OTHER_VIEWS = ("_unsafe_view", "squeeze_", "unsqueeze_", "unsafe_split")
 _DTYPES = (torch.float64, torch.float32, torch.int64, torch.bool)
 
 

@@ -18,7 +18,7 @@ def _compare_memory() -> Any:
     )
 
 
-class Contents:
+class TensorBytes:
     """The bytes of some tensors. torch's own count of writes misses those through `.data` or NumPy."""
 
     def __init__(self, tensors: Iterable[Tensor | None]) -> None:

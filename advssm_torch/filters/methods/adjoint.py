@@ -21,7 +21,7 @@ from torch import Tensor, nn
 from advssm_torch._native import Declined
 from advssm_torch._support.modes import StandIns, has_memory
 from advssm_torch._support.torch_private import MISSING, is_transformed, is_watched
-from advssm_torch.filters.methods.recursion import Recursion, Track, carried
+from advssm_torch.filters.methods.recursion import History, Recursion, carried
 from advssm_torch.filters.methods.verify import Mismatch, compare
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.linalg import symmetrize
@@ -72,7 +72,7 @@ def admit_adjoint(recursion: Recursion, *, by_jacobians: bool) -> None:
             raise Declined("for this state and batch, whole Jacobians cost more than a graph for each step")
 
 
-def with_gradients(recursion: Recursion, track: Track, *, rounds: bool, solver: Solver | None = None) -> Track:
+def with_gradients(recursion: Recursion, track: History, *, rounds: bool, solver: Solver | None = None) -> History:
     """The same track, differentiable. Raises `Declined` if it is wrong, or if its parameters cannot be found."""
     with StandIns(lambda x: x.detach().requires_grad_()) as found:
         before = recursion.before([x.detach().requires_grad_() for x in track.carried])
@@ -85,7 +85,7 @@ def with_gradients(recursion: Recursion, track: Track, *, rounds: bool, solver: 
     work = _Work(parts, dict(chain(*_state_of(parts))), solver, rounds, len(before))
     values = [*track.carried, track.log_density]
     *after, log_density = _Adjoint.apply(work, values, [*before, *results, *found.stand_ins], *found.originals)
-    return Track(after, log_density, track.distance_sq)
+    return History(after, log_density, track.distance_sq)
 
 
 class _Parts(nn.Module):

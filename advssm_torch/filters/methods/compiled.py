@@ -14,7 +14,7 @@ from advssm_torch._support.modes import has_memory
 from advssm_torch._support.waits import value_checks
 from advssm_torch.filters.methods.adjoint import pull_plainly
 from advssm_torch.filters.methods.columns import DYNAMICS, Groups, without_actions
-from advssm_torch.filters.methods.scanned.backward import Estimate
+from advssm_torch.filters.methods.scanned.backward import Inference
 from advssm_torch.filters.methods.scanned.forward import filter_linear
 from advssm_torch.filters.series import Series
 from advssm_torch.ssm.belief import Belief
@@ -45,7 +45,7 @@ _WORTH_OPTIMIZING = 160  # steps times entries, below which plain code costs und
 
 def estimate_compiled(
     model: LinearGaussianSSM, series: Series, start: Tensor | None = None, *, smooth: bool, leave_out: bool = False
-) -> Estimate:
+) -> Inference:
     """As `smooth_linear`, or without `smooth` the filtered beliefs. Raises `Declined`."""
     *dynamics, init_cov = (_spelled_out(model, name) for name in DYNAMICS)
     start = model.matrix("init_mean", torch.float64) if start is None else start
@@ -64,7 +64,7 @@ def estimate_compiled(
     else:
         mean, cov, log_likelihood, *extra = _run(groups, is_constant, problem, smooth=smooth, leave_out=leave_out)
     left_out = (groups.scatter(extra[0]), *extra[1:]) if leave_out else ()
-    return Estimate(Belief(groups.scatter(mean), cov), groups.scatter(log_likelihood), *left_out)
+    return Inference(Belief(groups.scatter(mean), cov), groups.scatter(log_likelihood), *left_out)
 
 
 def _columns(count: int, length: int) -> int:

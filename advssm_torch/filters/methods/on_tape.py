@@ -4,6 +4,7 @@ The tape is only a guess at what torch would do, so `verify.py` checks its resul
 which solves the adjoint's recurrence without forming a Jacobian.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -16,8 +17,8 @@ from advssm_torch._native import Declined, Looped, admit
 from advssm_torch.filters.methods.adjoint import admit_adjoint, pull, with_gradients
 from advssm_torch.filters.methods.recursion import (
     CARRIED_AXES,
+    History,
     Recursion,
-    Track,
     axes_of,
     carried,
     users_faults_declined,
@@ -25,8 +26,10 @@ from advssm_torch.filters.methods.recursion import (
 from advssm_torch.filters.methods.verify import Mismatch, verify
 from advssm_torch.filters.rules import kalman_update
 
+log = logging.getLogger(__name__)
 
-def filter_on_tape(recursion: Recursion) -> Track:
+
+def filter_on_tape(recursion: Recursion) -> History:
     """Raises `Declined`."""
     admit(*recursion.inputs, gradients=True)
     taped = _Taped(recursion)
@@ -96,7 +99,7 @@ class _Taped:
         """Each series in one piece, as the layers return it."""
         return torch.from_numpy(np.empty((self.rows, steps, *shape))).transpose(0, 1)
 
-    def checked_track(self) -> Track:
+    def checked_track(self) -> History:
         recursion, solver = self.recursion, None
         tape = self.tapes.tape("a step", self._forward, self.examples)
         if torch.is_grad_enabled() and any(x.requires_grad for x in (*recursion.inputs, *self.tapes.parameters)):
@@ -104,7 +107,8 @@ class _Taped:
                 beliefs = self.examples[: self.count]
                 examples = [*self.examples, *beliefs, *beliefs, beliefs[0][:, 0]]
                 solver = partial(self._solve, self.tapes.tape("a step's backward pass", self._backward, examples))
-            except Declined:
+            except Declined as reason:
+                log.debug("the backward pass has no tape, since %s", reason)
                 admit_adjoint(recursion, by_jacobians=True)
             finish = partial(with_gradients, solver=solver)
         else:
@@ -120,7 +124,7 @@ class _Taped:
         *after, log_density, distance_sq = (
             x.view(self.steps, *recursion.batch, *x.shape[2:]) for x in (*after, *scores)
         )
-        track = Track(after, log_density, distance_sq)
+        track = History(after, log_density, distance_sq)
         if finish is not None:
             return finish(recursion, track, rounds=tape.rounds)
         verify(recursion, track, rounds=tape.rounds, sample=True)

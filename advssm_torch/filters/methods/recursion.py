@@ -45,12 +45,12 @@ def users_faults_declined() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if not is_users_fault(error):
+        if isinstance(error, Declined) or not is_users_fault(error):
             raise
         raise Declined(f"a function or the rule raised {error!r}") from error
 
 
-class Track(NamedTuple):
+class History(NamedTuple):
     """The results of all steps, each (T, ..., ·)."""
 
     carried: list[Tensor]
@@ -109,7 +109,7 @@ class Recursion(NamedTuple):
             for first, rest, axes in zip(carried(self.start), after, CARRIED_AXES, strict=False)
         ]
 
-    def advance(self, before: Sequence[Tensor], given: dict[str, Tensor]) -> Track:
+    def advance(self, before: Sequence[Tensor], given: dict[str, Tensor]) -> History:
         """g, on any rows, with each result in their shape."""
         with users_faults_declined():
             belief, log_density, distance_sq, faults = step(self.model, self.rule, Belief(*before), given, self.dtype)
@@ -118,9 +118,9 @@ class Recursion(NamedTuple):
             raise Declined("the model predicts an entry exactly")
         if len(after) != len(before) or any(not _fits(new, old) for new, old in zip(after, before, strict=True)):
             raise Declined("the rule's results change their shape or dtype")
-        return Track([new.expand_as(old) for new, old in zip(after, before, strict=True)], log_density, distance_sq)
+        return History([new.expand_as(old) for new, old in zip(after, before, strict=True)], log_density, distance_sq)
 
-    def stepwise(self) -> tuple[Track, Belief]:
+    def stepwise(self) -> tuple[History, Belief]:
         """By the plain method, with the last belief."""
         beliefs, *scores, faults = zip(
             *filter_stepwise(self.model, self.rule, self.start, self.each(), self.dtype), strict=True
@@ -135,9 +135,9 @@ class Recursion(NamedTuple):
         steps, rank = [carried(belief) for belief in beliefs], len(self.batch)
         keeps_memory = len({x[2].shape if len(x) > 2 else None for x in steps}) == 1
         parts = zip(zip(*steps, strict=False), CARRIED_AXES[: 2 + keeps_memory], strict=False)
-        return Track([stack_steps(*part, rank) for part in parts], *(stack_steps(x, 0, rank) for x in scores)), beliefs[
-            -1
-        ]
+        return History(
+            [stack_steps(*part, rank) for part in parts], *(stack_steps(x, 0, rank) for x in scores)
+        ), beliefs[-1]
 
 
 def _fits(new: Tensor, old: Tensor) -> bool:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._native import LARGEST_SIZE, Declined, Kernel, admit
-from advssm_torch.filters.methods.recursion import Recursion, Track, users_faults_declined
+from advssm_torch.filters.methods.recursion import History, Recursion, users_faults_declined
 from advssm_torch.filters.rules import kalman_update
 from advssm_torch.ssm.angles import TURN, Angles
 from advssm_torch.ssm.belief import Belief, predict
@@ -24,7 +24,7 @@ _SHORTEST_WINDOW = 48  # a shorter one does not earn back its repeats, and singl
 
 
 @torch.no_grad()
-def relax(recursion: Recursion) -> Track:
+def relax(recursion: Recursion) -> History:
     """A guess that is still to be checked. Raises `Declined`."""
     model, prior, batch, length = recursion.model, recursion.start, recursion.batch, recursion.length
     if recursion.rule is not kalman_update or not isinstance(model, NonlinearSSM):
@@ -83,7 +83,7 @@ def relax(recursion: Recursion) -> Track:
             raise Declined("the model predicts an entry exactly, or gives NaN")
         done += int(found[0])
     scores = (x.view(length, *batch) for x in (peaks - 0.5 * distances_sq, distances_sq))
-    return Track([means[1:], covs[1:]], *scores)
+    return History([means[1:], covs[1:]], *scores)
 
 
 def _wrapped_states(model: NonlinearSSM, state: Tensor, action: Tensor | None) -> Angles:

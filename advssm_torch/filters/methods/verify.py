@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._native import Declined
-from advssm_torch.filters.methods.recursion import Recursion, Track, axes_of
+from advssm_torch.filters.methods.recursion import History, Recursion, axes_of
 from advssm_torch.ssm.linalg import diagonal, outer
 
 SAMPLE = 4096  # steps that are redone, where no gradient needs them all
@@ -19,7 +19,7 @@ class Mismatch(Declined):
 
 
 @torch.no_grad()
-def compare(before: list[Tensor], guess: Track, redone: Track, *, rounds: bool) -> None:
+def compare(before: list[Tensor], guess: History, redone: History, *, rounds: bool) -> None:
     """Raise `Mismatch` unless they agree to rounding, each entry on the scale of its own standard deviation."""
     rounding, (mean, cov, *memory) = _ROUNDING[rounds], redone.carried
     std, size = diagonal(cov).abs().sqrt(), mean.abs() + before[0].abs()
@@ -41,7 +41,7 @@ def compare(before: list[Tensor], guess: Track, redone: Track, *, rounds: bool) 
 
 
 @torch.no_grad()
-def verify(recursion: Recursion, guess: Track, *, rounds: bool, sample: bool = False) -> None:
+def verify(recursion: Recursion, guess: History, *, rounds: bool, sample: bool = False) -> None:
     """Redo all steps. With `sample`, a spread of them will do, with those at which each input is least and greatest."""
     before, given, shape = recursion.before(guess.carried), recursion.together(), guess.log_density.shape
     if sample and (count := math.prod(shape)) > SAMPLE:
@@ -56,7 +56,7 @@ def verify(recursion: Recursion, guess: Track, *, rounds: bool, sample: bool = F
 
         before, found = ([rows(x, x.dim() - len(shape)) for x in each] for each in (before, guess.carried))
         given = {name: rows(x, axes_of(name)) for name, x in given.items()}
-        guess = Track(found, rows(guess.log_density, 0), rows(guess.distance_sq, 0))
+        guess = History(found, rows(guess.log_density, 0), rows(guess.distance_sq, 0))
     compare(before, guess, recursion.advance(before, given), rounds=rounds)
 
 

@@ -14,13 +14,13 @@ from advssm_torch._support.tolerances import CANCELLATION
 from advssm_torch._support.waits import anywhere, readable
 from advssm_torch.filters.methods.rts import smooth_backwards
 from advssm_torch.filters.methods.scanned.forward import ForwardPass, from_columns, skipped_entries
-from advssm_torch.filters.methods.scanned.recurrence import arrivals, times
+from advssm_torch.filters.methods.scanned.means import arrivals, times
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.linalg import diagonal, join, matmul, matvec, sandwich, symmetrize
 from advssm_torch.ssm.scan import affine_states, stretch, window
 
 
-class Estimate(NamedTuple):
+class Inference(NamedTuple):
     """The beliefs in float64 and, if they were asked for, the terms of each step's law given all the others."""
 
     belief: Belief  # (..., T, ·)
@@ -39,7 +39,7 @@ def fill_middle(short: Tensor, length: int) -> Tensor:
     return join([short[..., :half, :, :], middle, short[..., half:, :, :]], -3)
 
 
-def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Estimate:
+def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Inference:
     """The adjoint q and the information N are what later observations say about each filtered state."""
     length, gains = forward.series.length, forward.gains
     # N converges from the far end as fast as P does from the near one, so the two ends of the series are enough.
@@ -55,7 +55,7 @@ def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Estimate:
     if anywhere(doubtful := _has_cancelled(cov, information, smoothed)):
         belief = _repair(forward, belief, fill_middle(doubtful[..., None, None], length)[..., 0, 0])
     if not leave_out:
-        return Estimate(belief, forward.log_likelihood)
+        return Inference(belief, forward.log_likelihood)
     if anywhere(skipped_entries(gains, forward.series)):
         raise ValueError(
             "obs has entries that others determine exactly, so none can be left out; give obs_cov variance"
@@ -66,7 +66,7 @@ def smooth_linear(forward: ForwardPass, *, leave_out: bool = False) -> Estimate:
         symmetrize(matmul(gain.mT, pulled, matmul(whitener.mT, whitener))),
         gain - matmul(cov, pulled),
     )
-    return Estimate(
+    return Inference(
         belief, forward.log_likelihood, score, fill_middle(precision, length), fill_middle(influence, length)
     )
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from advssm_torch._support.waits import anywhere, is_checking
 from advssm_torch.filters.methods.columns import DYNAMICS, Groups, without_actions
-from advssm_torch.filters.methods.scanned.recurrence import arrivals, times
+from advssm_torch.filters.methods.scanned.means import arrivals, times
 from advssm_torch.filters.methods.scanned.riccati import Dynamics, Gains, compute_gains
 from advssm_torch.filters.series import Series, check_faults, find_faults
 from advssm_torch.ssm.linalg import diagonal, log_density_peak, matmul, matvec, restrict
