@@ -1,9 +1,5 @@
 # What every closed-loop task shares, and the defaults of rl.evaluate. The files in task/ change what differs.
-# A built-in attack or rule is an entry under `attacks` or `defenses`. It runs by default if `standard` names it.
-
-standard:
-  attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack]
-  defenses: [dir_cov, wolf_imq, wolf_tmd, reset_gate, huber, dir_clip]
+# A built-in attack or rule is an entry under `attacks` or `defenses`.
 
 animation: true # a GIF of a clean and an attacked episode, if the environment can render
 

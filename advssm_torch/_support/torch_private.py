@@ -30,7 +30,7 @@ _has_transforms = _find("torch", "_C._are_functorch_transforms_active", lambda: 
 _DispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode", object)
 next_node_number: Callable[[], int] = _find("torch.autograd", "_get_sequence_nr")
 _find("torch.autograd.forward_ad", "_current_level")
-_find("torch.autograd.graph", "Node._sequence_nr")
+_find("torch", "_C._functions.AddBackward0._sequence_nr")
 _find("torch", "ops.aten.add.Tensor._schema")
 _find("torch", "Tensor._version")
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 from omegaconf import OmegaConf
 from pydantic import Field, PositiveInt
@@ -78,7 +78,6 @@ class SuiteSettings(Common):
     defenses: dict[str, DefenseSettings]
     detectors: dict[str, Factory]
     animation: bool
-    standard: dict[Literal["attacks", "defenses"], list[str]] = Field(exclude=True)  # for `experiment` to refer to
 
     @classmethod
     def read(cls, config: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Self:

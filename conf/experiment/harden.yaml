@@ -5,7 +5,7 @@ defaults:
 
 experiment:
   name: harden
-  attacks: ["${standard.attacks}", value_attack]
+  attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack, value_attack]
   defenses: [] # hand-made ones to show beside the learned one
   train_agent: false # also train the policy in the attacked loop, and write agent.zip
   rounds: 3 # the first teaches the rule to estimate, and the others spar in the closed loop

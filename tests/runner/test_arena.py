@@ -10,13 +10,10 @@ from advssm_torch._support.style import look
 from advssm_torch.runner.job import read_settings
 
 
-def test_the_experiments_follow_the_standard_lists():
-    lists = "standard={attacks: [random, attack], defenses: [huber]}"
-    worst, harden = (
-        read_settings(configure(f"experiment={name}", lists)).experiment for name in ("worst_case", "harden")
-    )
-    assert (worst.attacks, worst.defenses) == (["random", "attack"], ["huber"])
-    assert harden.attacks == ["random", "attack", "value_attack"]
+@pytest.mark.parametrize(("name", "count"), [("worst_case", 6), ("harden", 7)])
+def test_one_attack_of_a_list_can_be_replaced(name, count):
+    attacks = read_settings(configure(f"experiment={name}", "experiment.attacks.0=random")).experiment.attacks
+    assert attacks[:2] == ["random", "aware_attack"] and len(attacks) == count
 
 
 def test_rules_without_a_look_of_their_own_do_not_all_get_the_same():

@@ -56,7 +56,7 @@ class Recorder(OperatorMode):
     def __init__(self, *, reads_trained: bool = False) -> None:
         super().__init__()
         self._reads_trained = reads_trained
-        self.givens: dict[int, Tensor] = {}
+        self.givens: dict[Any, Tensor] = {}
         self._made: dict[int, Tensor] = {}  # kept alive, so that no two share an address
         self._numbers: dict[int, np.ndarray] = {}
         self._layers: dict[Any, Dense] = {}
@@ -101,6 +101,8 @@ class Recorder(OperatorMode):
         kwargs, schema = kwargs or {}, _schema(operator)
         if torch.Tag.nondeterministic_seeded in operator.tags:
             raise Declined("it draws random numbers")
+        if schema.name == "_efficientzerotensor":  # which has no storage
+            operator = torch.ops.aten.zeros.default
         tensors = tensors_in((args, kwargs))
         for x in tensors:
             if type(x) not in (Tensor, nn.Parameter) or not x.is_cpu or x.layout != torch.strided or x.is_complex():
@@ -108,7 +110,7 @@ class Recorder(OperatorMode):
             if x.numel() and _storage(x) not in self._made:
                 if x.requires_grad and not self._reads_trained:
                     raise Declined("it reads weights that are being trained")
-                self.givens[id(x)] = x
+                self.givens.setdefault((x.data_ptr(), x.shape, x.stride()), x)
         if (operator.is_view and schema.overload != "dtype") or schema.name in _OTHER_VIEWS:
             return operator(*args, **kwargs)
         if "out" in kwargs or (schema.writes and any(_storage(x) not in self._made for x in tensors_in(args[0]))):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 @cache
 def _compare_memory() -> Any:
-    return ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_size_t)(
+    return ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_size_t)(
         ("memcmp", ctypes.CDLL(None))
     )
 
@@ -22,17 +22,16 @@ class TensorBytes:
     """The bytes of some tensors. torch's own count of writes misses those through `.data` or NumPy."""
 
     def __init__(self, tensors: Iterable[Tensor | None]) -> None:
-        self._kept = []
-        for tensor in tensors:
-            if tensor is not None and tensor.numel():
-                span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
-                self._kept.append(
-                    (tensor, tensor.data_ptr(), ctypes.string_at(tensor.data_ptr(), span * tensor.itemsize))
-                )
+        self._tensors, sizes = [x for x in tensors if x is not None and x.numel()], dict[int, int]()
+        self._places = [*map(Tensor.data_ptr, self._tensors)]
+        for tensor, place in zip(self._tensors, self._places, strict=True):  # many are views of the same weights
+            span = 1 + sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+            sizes[place] = max(sizes.get(place, 0), span * tensor.itemsize)
+        self._regions = [*sizes], [*map(ctypes.string_at, sizes, sizes.values())], [*sizes.values()]
 
     def is_unchanged(self) -> bool:
-        differs = _compare_memory()
-        return all(x.data_ptr() == place and not differs(place, then, len(then)) for x, place, then in self._kept)
+        is_in_place = [*map(Tensor.data_ptr, self._tensors)] == self._places
+        return is_in_place and not any(map(_compare_memory(), *self._regions))
 
 
 class Attributes:

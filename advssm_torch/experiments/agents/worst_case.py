@@ -1,9 +1,9 @@
 """Every defense, blind, against every attack of the suite."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from matplotlib.figure import Figure
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from advssm_torch._support.files import Tables
 from advssm_torch.rl.suite.results import worst_case_plan
@@ -20,14 +20,6 @@ from advssm_torch.runner.settings import Named
 class Experiment(Named):
     attacks: Annotated[list[str], Field(min_length=1)]
     defenses: list[str]
-
-    @field_validator("attacks", "defenses", mode="before")
-    @classmethod
-    def _spliced(cls, names: Any) -> Any:
-        """A list within the list stands for its names, so that one can be extended: ["${standard.attacks}", mine]."""
-        if not isinstance(names, list):
-            return names
-        return [name for each in names for name in (each if isinstance(each, list) else [each])]
 
 
 class Settings(SuiteSettings):

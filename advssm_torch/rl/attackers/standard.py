@@ -18,5 +18,5 @@ def _builders(group: str) -> dict[str, Any]:
 
 
 NAMED: dict[str, Callable[..., Attack]] = _builders("attacks")
-STANDARD: tuple[str, ...] = tuple(defaults("arena").standard.attacks)  # what `evaluate` runs unless told otherwise
+STANDARD: tuple[str, ...] = tuple(defaults("experiment/worst_case").experiment.attacks)  # what `evaluate` runs
 DETECTORS: dict[str, Callable[..., Detector]] = _builders("detectors")

@@ -51,6 +51,7 @@ CASES = {
     "one series": (model(), noise(), None),
     "gaps and actions": (model(), noise(3, missing=0.3), RNG.normal(size=(STEPS, 1))),
     "a wide batch": (model(), noise(2, 30), RNG.normal(size=(30, STEPS, 1))),
+    "with drag": (model(dynamics=lambda s, a: swing(s, a) - 0.1 * s * s.abs()), noise(), None),
     "discounted": (model(discount=0.9, process_cov=0), noise(), None),
     "unscented": (model(discount=0.95).unscented(), noise(2), None),
     "a model each": (model(dynamics=lambda s, a: swing(s, a, torch.tensor([1, 3]))), noise(3, 2), None),
@@ -107,6 +108,7 @@ def test_each_method_equals_the_plain_one(case, method, caplog):
     if method != "adjoint":
         with torch.no_grad():
             assert_plain(layer, obs, actions, (), tolerance)
+    caplog.set_level(logging.DEBUG, "advssm_torch.filters.methods.on_tape")
     assert_plain(layer, obs, actions, [obs], tolerance)
     assert not caplog.messages
 
