@@ -136,7 +136,9 @@ class Spoofer:
             wait = in_shown_unit(np.median(np.where(caught, waited, np.inf)), self.recording.spacing)
             wait = wait if np.isfinite(wait) else np.nan  # most were never caught
             row = {"detector": name, "spoofs": len(starts), "caught": int(caught.sum()), "caught_after": wait}
-            row |= _spread("reach_before", before[np.arange(len(starts)), passed]) | _spread("reach_unnoticed", best)
+            row |= _spread("reach_before", before[np.arange(len(starts)), passed])
+            # Under an unstable model the readings grow until a replay loses their digits. The copy's figure is exact.
+            row |= _spread("reach_unnoticed", np.maximum(best, weaker))
             rows.append(row | {"reach_unnoticed_written": best[-1], "reach_scaled": float(np.median(weaker))})
         return pd.DataFrame(rows)
 
