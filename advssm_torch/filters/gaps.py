@@ -12,7 +12,7 @@ from advssm_torch.ssm.nonlinear import NonlinearSSM
 from advssm_torch.ssm.scan import time_first
 
 _ARBITRARY = 0.7390851  # an action or a state at which no ordinary function is special
-_ADVICE = "NaN may pad only what belongs to a missing reading, or to the steps after a series' last one"
+_ADVICE = "they may pad only what belongs to a missing reading, or to the steps after a series' last one"
 
 
 def fill_gaps(prediction: Prediction, obs: Tensor, observed: Tensor | None) -> tuple[Prediction, Tensor]:
@@ -64,9 +64,9 @@ def check_padding(
         used = running[..., None, None]
         if name in ("emission", "feedthrough", "obs_cov"):
             used = observed.unsqueeze(-1) & (observed.unsqueeze(-2) if name == "obs_cov" else True)
-        if anywhere(model.given(name)[..., t, :, :].isnan() & used):
-            raise ValueError(f"{name} has NaN at a step that needs it; {_ADVICE}")
-    if actions is None or not anywhere(actions.isnan().any(-1) & running):
+        if anywhere(~model.given(name)[..., t, :, :].isfinite() & used):
+            raise ValueError(f"{name} has NaN or infinite entries at a step that needs it; {_ADVICE}")
+    if actions is None or not anywhere(~actions.isfinite().all(-1) & running):
         return
     rank = len(batch)
     state = time_first(model.prior(torch.float64).mean.unsqueeze(-2), 1, rank).expand(obs.shape[-2], *batch, -1)
@@ -78,10 +78,10 @@ def check_padding(
     running, observed = time_first(running.unsqueeze(-1), 1, rank), time_first(observed, 1, rank)
 
     def effects(filling: float) -> list[Tensor]:
-        filled = time_first(actions.double().nan_to_num(filling), 1, rank)
+        filled = time_first(actions.double().nan_to_num(filling, filling, filling), 1, rank)
         both = model.linearize_transition(belief, filled, matrices), model.linearize_emission(belief, filled, matrices)
         return [part.value + part.noise_cov.diagonal(0, -2, -1) for part in both]
 
     changes = zip(effects(0.0), effects(_ARBITRARY), (running, observed), strict=True)
     if any(anywhere((one != other) & used) for one, other, used in changes):
-        raise ValueError(f"actions has NaN at a step that needs it; {_ADVICE}")
+        raise ValueError(f"actions has NaN or infinite entries at a step that needs it; {_ADVICE}")

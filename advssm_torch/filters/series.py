@@ -87,14 +87,10 @@ def read_step(model: StateSpaceModel, obs: TensorLike, action: TensorLike | None
 
 
 def _without_padding(model: StateSpaceModel, data: Series, series: Series, t: slice, may_end: bool) -> Series:
-    is_padded = data.actions is not None and not (is_checking() and is_finite(data.actions))
-    if is_checking() and (is_padded or model.padded):
-        if is_padded and anywhere(data.actions.isinf()):  # type: ignore[union-attr]
-            raise ValueError("actions has infinite entries")
+    padded = None if data.actions is None or (is_checking() and is_finite(data.actions)) else data.actions
+    if is_checking() and (padded is not None or model.padded):
         check_padding(model, series.obs, series.actions, series.batch, t, may_end=may_end)
-    return (
-        data._replace(actions=torch.where(x.isnan(), 0.0, x)) if is_padded and (x := data.actions) is not None else data
-    )
+    return data if padded is None else data._replace(actions=torch.where(padded.isfinite(), padded, 0.0))
 
 
 def read_obs(model: StateSpaceModel, given: TensorLike, axes: tuple[str, ...]) -> Tensor:

@@ -1,5 +1,6 @@
 """A module whose buffers are the caller's own tensors, so that edits and gradients pass between the two."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from itertools import islice
 from typing import Any
@@ -31,7 +32,13 @@ class Borrower(AttentiveModule):
 
     def loading(self, state: Mapping[str, Any], prefix: str) -> None:
         for name, buffer in list(self.named_buffers(recurse=False, remove_duplicate=False)):
-            if prefix + name in state:
+            if isinstance(new := state.get(prefix + name), Tensor):
+                if buffer.requires_grad and new.shape == buffer.shape and torch.equal(new.to(buffer), buffer):
+                    continue  # loading changes nothing, so the gradient may keep its way
+                if buffer.requires_grad:
+                    warnings.warn(
+                        f"{name} is loaded as a constant; to go on learning it, pass an nn.Parameter", stacklevel=2
+                    )
                 setattr(self, name, buffer.detach().clone(memory_format=torch.contiguous_format))
         seen = set()
         for parameter in self.parameters(recurse=False):

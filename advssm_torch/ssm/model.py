@@ -13,7 +13,7 @@ from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
 from advssm_torch.ssm.buffers import Borrower
 from advssm_torch.ssm.covariance import LearnedCovariance, check_covariance
-from advssm_torch.ssm.linalg import identity, symmetrize
+from advssm_torch.ssm.linalg import diagonal, identity, restrict, symmetrize
 
 
 @dataclass(frozen=True)
@@ -56,13 +56,18 @@ def is_function(part: object) -> bool:
     return callable(part) and not isinstance(part, LearnedCovariance)
 
 
+def _unpadded(name: str, matrices: Tensor) -> Tensor:
+    kept = torch.where(matrices.isfinite(), matrices, 0.0)
+    return restrict(kept, diagonal(matrices).isfinite()) if name.endswith("_cov") else kept
+
+
 class StateSpaceModel(Borrower):
     """Holds matrices as parameters or buffers under their own names. A number stands for that multiple of I."""
 
     angular_states: Angles = ()
     angular_obs: Angles = ()
     noise_functions: frozenset[str] = frozenset()  # the covariances that depend on the state and the action
-    padded: frozenset[str] = frozenset()  # the TimeVarying matrices that may hold NaN, which reads as 0
+    padded: frozenset[str] = frozenset()  # the TimeVarying matrices with NaN or infinities, which read as 0
     _lead = "init_mean"  # whose dtype is the model's
 
     def __init__(self, given: dict[str, Matrix | None], obs_dim: int | None = None) -> None:
@@ -146,7 +151,7 @@ class StateSpaceModel(Borrower):
     def stored(self, name: str) -> Tensor:
         """The same, with zeros for its padding."""
         value = self.given(name)
-        return torch.where(value.isnan(), 0.0, value) if name in self.padded else value
+        return _unpadded(name, value) if name in self.padded else value
 
     def _check_values(self, name: str) -> None:
         value = self.stored(name)
@@ -198,7 +203,7 @@ class StateSpaceModel(Borrower):
             raise ValueError(f"{name} is TimeVarying, so a single step needs t")
         given = self.given(name)
         value = given[..., check_step(t, given.shape[-3]), :, :].to(dtype)
-        value = torch.where(value.isnan(), 0.0, value) if name in self.padded else value
+        value = _unpadded(name, value) if name in self.padded else value
         return symmetrize(value) if name.endswith("_cov") else value
 
     def noise_at(self, name: str, state: Tensor, action: Tensor | None, t: Time = None) -> Tensor:

@@ -178,7 +178,7 @@ class NonlinearSSM(StateSpaceModel):
 
     def check_functions(self, state: Tensor, action: Tensor | None) -> None:
         probes, action = probes_near(state), None if action is None else action.detach()
-        vars(self).update(_widened=frozenset(), rounding=frozenset())
+        vars(self).update(_widened=NonlinearSSM._widened, rounding=NonlinearSSM.rounding)
         for name in self._functions():
             if not is_ours(getattr(self, name)) or isinstance(getattr(self, name), torch.nn.Module):
                 self._check_function(name, probes, action)

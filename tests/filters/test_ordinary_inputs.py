@@ -1,5 +1,6 @@
 """What users vary without a thought (dtypes, shared and strided tensors, gaps, padding) changes no answer."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -171,8 +172,13 @@ def test_nan_that_a_later_reading_needs_is_refused():
         "actions has": lambda: adv.KalmanFilter(level(control=1)).forecast(obs[:1], gap, steps=2),
     }
     for name, call in calls.items():
-        with pytest.raises(ValueError, match=f"{name}.*NaN at a step that needs it"):
+        with pytest.raises(ValueError, match=f"{name}.*NaN or infinite entries at a step that needs it"):
             call()
+
+
+def test_an_infinite_variance_may_mark_a_missing_entry():
+    obs, noise = [[1.0, NAN]], adv.TimeVarying([[[1.0, 0.5], [0.5, torch.inf]]])
+    assert_close(adv.KalmanFilter(level(obs_cov=noise, init_mean=0))(obs).mean, [[2 / 3, 0]])
 
 
 def test_series_of_unequal_length_may_come_as_a_nested_tensor():
@@ -250,6 +256,12 @@ def test_loading_writes_to_no_tensor_of_the_caller():
         blank.load_state_dict(trained.state_dict())
         assert_close(adv.KalmanFilter(blank)([[1.0], [2]]).mean, adv.KalmanFilter(trained)([[1.0], [2]]).mean)
     assert eye.item() == 1
+    learning = level(obs_cov=(leaf := eye.clone().requires_grad_()))
+    learning.load_state_dict(copy.deepcopy(learning.state_dict()))
+    assert torch.autograd.grad(adv.KalmanFilter(learning)([[1.0]]).mean, leaf)[0] < 0
+    with pytest.warns(UserWarning, match="obs_cov is loaded as a constant"):
+        learning.load_state_dict(level(obs_cov=[[3.0]]).state_dict())
+    assert leaf.item() == 1
 
 
 @pytest.mark.parametrize("update", [lambda p: p.detach().add_(1), lambda p: p.data.add_(1)])
