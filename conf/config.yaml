@@ -46,8 +46,8 @@ hydra:
         advssm experiment=worst_case task=gym task.id=LunarLander-v3 agent.path=A.zip
       Train a defense for it, and with experiment.train_agent=true the agent too:
         advssm experiment=harden agent.path=dqn-CartPole-v1.zip
-      Audit a sensor log:
-        advssm experiment=audit data.path=log.csv
+      Audit the log of a drone, a robot or a receiver, or a table:
+        advssm experiment=audit data.path=flight.ulg
       Run the paper's CartPole experiment, or compare agents in a sweep:
         advssm
         advssm -m experiment=worst_case agent.path=A.zip,B.zip

@@ -17,15 +17,15 @@ from advssm_torch.logs.audit.filtering import FilterPass, filter_log
 from advssm_torch.logs.audit.fit_check import check_fit, complaints
 from advssm_torch.logs.audit.readings import judge_readings
 from advssm_torch.logs.audit.recording import Recording
-from advssm_torch.logs.audit.spoofing import Spoof, Spoofer, spoof_path, spoofed_log
+from advssm_torch.logs.audit.spoofing import Spoof, WindowSpoofer, spoof_path, spoofed_log
 from advssm_torch.logs.audit.windows import Windows, place_windows, spell_duration
 from advssm_torch.logs.read.gnss import printable
 from advssm_torch.logs.read.grid import fold
 from advssm_torch.logs.report import findings as audit_text
-from advssm_torch.logs.report.autopilot import draw_autopilot, tell_autopilot
 from advssm_torch.logs.report.overview import draw_audit
 from advssm_torch.logs.report.page import finding, render_page
 from advssm_torch.logs.report.spoof_figures import draw_reach, draw_track
+from advssm_torch.logs.report.their_filter import draw_autopilot, tell_autopilot
 from advssm_torch.runner.audit_settings import Experiment, Settings, honest_rows, open_recording
 from advssm_torch.runner.run import Run
 
@@ -77,7 +77,11 @@ def compute(settings: Settings, run: Run) -> None:
         try:
             save(
                 _spoofs(
-                    Spoofer(recording, filtered, windows, recording.emission[targets]), targets, detectors, about, run
+                    WindowSpoofer(recording, filtered, windows, recording.emission[targets]),
+                    targets,
+                    detectors,
+                    about,
+                    run,
                 )
             )
             said["spoofs"] = audit_text.tell_spoofs(tables, about)
@@ -158,7 +162,9 @@ def _single_readings(recording: Recording, filtered: FilterPass, experiment: Exp
     return tables
 
 
-def _spoofs(spoofer: Spoofer, targets: list[int], detectors: dict[str, Detector], about: dict, run: Run) -> Tables:
+def _spoofs(
+    spoofer: WindowSpoofer, targets: list[int], detectors: dict[str, Detector], about: dict, run: Run
+) -> Tables:
     """Write the spoofed logs, and give the reach, the spoofs' paths and the race with the detectors."""
     recording, windows = spoofer.recording, spoofer.windows
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)

@@ -12,7 +12,7 @@ from advssm_torch.logs.audit.alarms import calibrate, count_readings, episodes, 
 from advssm_torch.logs.audit.fit_check import FEWEST_READINGS, MOST_SPREAD
 from advssm_torch.logs.read.clock import Clock
 from advssm_torch.logs.read.grid import Column
-from advssm_torch.logs.read.streams import Innovations
+from advssm_torch.logs.read.streams import LoggedInnovations
 
 AXES = ("north", "east")
 HONEST_MEDIAN = float(stats.chi2.median(1))
@@ -24,7 +24,7 @@ class AutopilotAudit(NamedTuple):
 
 
 def audit_autopilot(
-    found: Innovations, honest_times: tuple[float, float] | None, mean_time: int | None
+    found: LoggedInnovations, honest_times: tuple[float, float] | None, mean_time: int | None
 ) -> AutopilotAudit:
     """The detectors are calibrated on what it accepted between `honest_times`, or else in its first half."""
     count, time = len(found.time), found.time.round(6)

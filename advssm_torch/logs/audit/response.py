@@ -11,7 +11,7 @@ from advssm_torch.ssm.linear import LinearGaussianSSM
 from advssm_torch.ssm.scan import affine_states
 
 
-class Response(NamedTuple):
+class FilterResponse(NamedTuple):
     """Over the steps (windows, n, ·) of the filter on the recorded readings."""
 
     obs: Tensor
@@ -39,7 +39,7 @@ class Response(NamedTuple):
             return torch.autograd.grad(last, u)[0].transpose(0, 1)
 
 
-def respond(model: LinearGaussianSSM, obs: Tensor, actions: Tensor | None) -> Response:
+def respond(model: LinearGaussianSSM, obs: Tensor, actions: Tensor | None) -> FilterResponse:
     """For `obs` (windows, n, do), and a model whose prior is each window's own."""
     layer, seen = KalmanFilter(model), ~obs.isnan()
     cov, found = layer(obs, actions).cov, layer.innovations(obs, actions)
@@ -47,4 +47,4 @@ def respond(model: LinearGaussianSSM, obs: Tensor, actions: Tensor | None) -> Re
     before = torch.cat([model.prior().cov.expand_as(cov[:, 0]).unsqueeze(1), cov[:, :-1]], 1)
     spread = root(found.cov.where(seen.unsqueeze(-1) & seen.unsqueeze(-2), identity(obs.shape[-1], obs)))
     gain = (sandwich(transition, before) + noise) @ (spread.whitener @ (emission * seen.unsqueeze(-1))).mT
-    return Response(obs, found.whitened.nan_to_num(0), spread.factor, gain, transition, emission)
+    return FilterResponse(obs, found.whitened.nan_to_num(0), spread.factor, gain, transition, emission)

@@ -10,8 +10,8 @@ from torch import Tensor
 from advssm_torch.attacks.sustained import SustainedAttack
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.layers import KalmanFilter
+from advssm_torch.logs.audit.constraints import radius_sq
 from advssm_torch.logs.audit.filtering import FilterPass
-from advssm_torch.logs.audit.limits import radius_sq
 from advssm_torch.logs.audit.recording import Recording
 from advssm_torch.logs.audit.response import respond
 from advssm_torch.logs.audit.unnoticed import optimise
@@ -39,7 +39,7 @@ class Spoof(NamedTuple):
         return self._replace(readings=self.readings[-1], whitened=self.whitened[-1], shift=self.shift[-1])
 
 
-class Spoofer:
+class WindowSpoofer:
     """Attacks the `readout` (m, ds) of the state in all `windows` at once."""
 
     def __init__(self, recording: Recording, filtered: FilterPass, windows: Windows, readout: Tensor) -> None:

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.linalg import vecdot
 
 from advssm_torch.defenses.detectors import Detector
-from advssm_torch.logs.audit.limits import Limit, detector_limit, gate_limit
-from advssm_torch.logs.audit.response import Response
+from advssm_torch.logs.audit.constraints import Limit, detector_limit, gate_limit
+from advssm_torch.logs.audit.response import FilterResponse
 
 # For each round: the weight of the penalty, and the softness of the limits' corners.
 _ROUNDS = ((3, 0.1), (10, 0.03), (10, 0.01), (30, 0.01), (30, 0.003), *((w, 0.001) for w in (100, 100, 300, 300, 1000)))
@@ -39,7 +39,7 @@ class Problem(NamedTuple):
 
 
 def optimise(
-    response: Response,
+    response: FilterResponse,
     readout: Tensor,
     gate: dict[str, float],
     push: Tensor,

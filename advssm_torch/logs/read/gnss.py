@@ -17,7 +17,7 @@ import pyarrow as pa
 from advssm_torch.logs.read import formats
 from advssm_torch.logs.read.grid import MAX_ROWS, Column, Grid, fold
 from advssm_torch.logs.read.spacing import typical_length
-from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, WEEK, Contents, Innovations, Stream
+from advssm_torch.logs.read.streams import CUT_OFF, ON_REQUEST, WEEK, Contents, LoggedInnovations, Stream
 from advssm_torch.logs.read.text import read_start
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class Origin(NamedTuple):
     timed: bool
     accuracy: list[str]  # the columns that hold it
     warnings: list[str]
-    innovations: Innovations | None = None
+    innovations: LoggedInnovations | None = None
 
 
 def find_format(path: Path) -> ModuleType | None:

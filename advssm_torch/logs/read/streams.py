@@ -26,7 +26,7 @@ class Stream(NamedTuple):
     rank: int = 0
 
 
-class Innovations(NamedTuple):
+class LoggedInnovations(NamedTuple):
     """How an autopilot's own filter judged the satellite positions. Pairs are north and east, in metres."""
 
     filter: str
@@ -39,11 +39,11 @@ class Innovations(NamedTuple):
     rejected: np.ndarray  # (n)
     variance_origin: str = "logged"  # or "derived" from a test ratio, or "none" if it is a mere scale
 
-    def take(self, rows: np.ndarray) -> "Innovations":
+    def take(self, rows: np.ndarray) -> "LoggedInnovations":
         arrays = {name: part[rows] for name, part in self._asdict().items() if isinstance(part, np.ndarray)}
         return self._replace(**arrays)
 
-    def fresh(self, fix_times: np.ndarray) -> "Innovations | None":
+    def fresh(self, fix_times: np.ndarray) -> "LoggedInnovations | None":
         """Without empty rows, and those that repeat the one before though no fix came between. None if that is all."""
         usable = (np.isfinite(self.error) & np.isfinite(self.variance) & (self.variance > 0)).all(-1)
         found = self.take(np.flatnonzero(usable)[np.argsort(self.time[usable], kind="stable")])
@@ -60,7 +60,7 @@ class Contents(NamedTuple):
     faults: list[str]  # to warn of; loading a stream may add to them
     others: Sequence[str] = ()  # the names of the topics that hold no positions
     table: pd.DataFrame | None = None  # the one of those that was asked for, with `time` in seconds
-    innovations: Innovations | None = None
+    innovations: LoggedInnovations | None = None
 
 
 def latest(times: np.ndarray, values: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from advssm_torch._support.files import Tables
 from advssm_torch._support.style import RC
-from advssm_torch.logs.report.autopilot import autopilot_headline, draw_autopilot
 from advssm_torch.logs.report.findings import About, amount, counted, gate_labels, spoofed_quantity, with_range
 from advssm_torch.logs.report.spoof_figures import draw_reach, draw_track
+from advssm_torch.logs.report.their_filter import autopilot_headline, draw_autopilot
 from advssm_torch.logs.report.timeline import draw_alarms
 
 _DPI = 160

@@ -8,10 +8,10 @@ from scipy.optimize import minimize
 from scipy.stats import chi2
 
 from advssm_torch import CUSUM, MEWMA, WindowedChiSquare
+from advssm_torch.logs.audit.constraints import detector_limit
 from advssm_torch.logs.audit.filtering import filter_log
-from advssm_torch.logs.audit.limits import detector_limit
 from advssm_torch.logs.audit.recording import with_given_model
-from advssm_torch.logs.audit.spoofing import Spoofer
+from advssm_torch.logs.audit.spoofing import WindowSpoofer
 from advssm_torch.logs.audit.windows import place_windows
 from advssm_torch.logs.read.clock import Clock
 from advssm_torch.logs.read.model_file import ModelFile
@@ -36,7 +36,7 @@ def case(name, steps, seed):
     log = Log(Clock.counting(len(obs)), pd.DataFrame(obs).add_prefix("x"), pd.DataFrame(), [])
     recording = with_given_model(log, described, {}, torch.device("cpu"))
     windows = place_windows(recording.spacing, np.ones(len(obs), bool), steps, START, 1, 10**6)
-    return Spoofer(recording, filter_log(recording), windows, recording.emission), obs
+    return WindowSpoofer(recording, filter_log(recording), windows, recording.emission), obs
 
 
 def by_slsqp(name, spoofer, obs, gate, detectors, starts=4):

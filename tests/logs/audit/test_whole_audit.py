@@ -18,7 +18,7 @@ from advssm_torch.logs.audit import recording as recordings
 from advssm_torch.logs.audit.filtering import filter_log
 from advssm_torch.logs.audit.fit_check import check_fit, complaints
 from advssm_torch.logs.audit.readings import judge_readings
-from advssm_torch.logs.audit.spoofing import Spoofer
+from advssm_torch.logs.audit.spoofing import WindowSpoofer
 from advssm_torch.logs.audit.windows import place_windows
 from advssm_torch.logs.read.model_file import read_model_file
 from advssm_torch.logs.read.spacing import Spacing
@@ -225,7 +225,7 @@ def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
     filtered, model = filter_log(recording), recording.over(slice(None), None).model
     windows = place_windows(recording.spacing, np.ones(200, bool), 6, 100, 1, 10**6)
     spoofer, detectors = (
-        Spoofer(recording, filtered, windows, recording.emission),
+        WindowSpoofer(recording, filtered, windows, recording.emission),
         {"m": MEWMA(0.05, threshold=14), "c": CUSUM(threshold=60)},
     )
     strong = spoofer.worst({"radius_sq": 6})

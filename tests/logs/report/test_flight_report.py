@@ -19,7 +19,7 @@ from advssm_torch.logs.audit.autopilot import audit_autopilot
 from advssm_torch.logs.audit.filtering import filter_log
 from advssm_torch.logs.audit.readings import judge_readings
 from advssm_torch.logs.read.table import read_log
-from advssm_torch.logs.report.autopilot import tell_autopilot
+from advssm_torch.logs.report.their_filter import tell_autopilot
 from advssm_torch.runner.audit_settings import open_recording
 from advssm_torch.runner.job import read_settings, run_job
 from advssm_torch.runner.run import open_run

@@ -14,7 +14,7 @@ from advssm_torch.logs.read.streams import (
     ON_REQUEST,
     WEEK,
     Contents,
-    Innovations,
+    LoggedInnovations,
     Stream,
     latest,
     nearest,
@@ -112,7 +112,7 @@ def _fixes(rows: pd.DataFrame, messages: Messages, kind: str, receiver: int) -> 
     return pd.DataFrame(table)
 
 
-def _innovations(messages: Messages, fix_times: np.ndarray) -> Innovations | None:
+def _innovations(messages: Messages, fix_times: np.ndarray) -> LoggedInnovations | None:
     """The gate is a circle, and SP is the error over its radius. So the radius, and the variance, follow from SP."""
     settings = messages.get("PARM", pd.DataFrame(columns=["Name", "Value", "time"]))
     flown = settings.Value[settings.Name == "AHRS_EKF_TYPE"].tolist()[-1:]
@@ -133,7 +133,7 @@ def _innovations(messages: Messages, fix_times: np.ndarray) -> Innovations | Non
         words = f"a circle, at {' then '.join(f'{each:g}' for each in pd.unique(gate))} standard deviations ({origin})"
         variance, known = (limit / gate[:, None]) ** 2 / 2, "none" if number == 1 else "derived"
         facts = f"ArduPilot's {name}", f"the messages {prefix}3 and {prefix}4", words
-        if found := Innovations(*facts, time, error, variance, limit, ratio >= 1, known).fresh(fix_times):
+        if found := LoggedInnovations(*facts, time, error, variance, limit, ratio >= 1, known).fresh(fix_times):
             return found
     return None
 

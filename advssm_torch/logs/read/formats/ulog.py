@@ -12,7 +12,7 @@ from advssm_torch.logs.read.streams import (
     CUT_OFF,
     ON_REQUEST,
     Contents,
-    Innovations,
+    LoggedInnovations,
     Stream,
     latest,
     nearest,
@@ -101,7 +101,7 @@ def px4_fixes(fields: Any) -> pd.DataFrame:
     )
 
 
-def _innovations(log: Any, fix_times: np.ndarray) -> Innovations | None:
+def _innovations(log: Any, fix_times: np.ndarray) -> LoggedInnovations | None:
     """Of whichever instance of the filter was flying the vehicle at the time."""
     topics: dict[tuple[str, int], Fields] = {(each.name, each.multi_id): each.data for each in log.data_list}
     selector = topics.get(("estimator_selector_status", 0))
@@ -140,7 +140,7 @@ def _first_use(status: Fields) -> float:
     return -np.inf if using[0] else _seconds(status)[using].min(initial=np.inf)
 
 
-def _gated(log: Any, source: str, rows: pd.DataFrame) -> Innovations:
+def _gated(log: Any, source: str, rows: pd.DataFrame) -> LoggedInnovations:
     changes = [(time / 1e6, value) for time, name, value in log.changed_parameters if name == _GATE]
     times, values = np.array([(-np.inf, log.initial_parameters.get(_GATE, _USUAL_GATE)), *changes]).T
     gate = latest(times, values, rows.time.to_numpy()).clip(min=1)  # as the filter does
@@ -149,4 +149,4 @@ def _gated(log: Any, source: str, rows: pd.DataFrame) -> Innovations:
     error, variance = rows[["north", "east"]].to_numpy(), rows[["north_variance", "east_variance"]].to_numpy()
     limit = gate[:, None] * np.sqrt(variance.clip(min=0))
     rejected = np.where(rows.flagged.isna(), (np.abs(error) > limit).any(-1), rows.flagged > 0)
-    return Innovations("PX4's EKF2", source, words, rows.time.to_numpy(), error, variance, limit, rejected)
+    return LoggedInnovations("PX4's EKF2", source, words, rows.time.to_numpy(), error, variance, limit, rejected)
