@@ -20,6 +20,7 @@ __all__ = [
     "Gate",
     "GradientRisk",
     "Huber",
+    "Hypotheses",
     "KalmanFilter",
     "LearnedCovariance",
     "LinearGaussianSSM",
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from advssm_torch.defenses.detectors import CUSUM, MEWMA, Detector, WindowedChiSquare
     from advssm_torch.defenses.directional import DirectionalCovariance
     from advssm_torch.defenses.gate import Gate
+    from advssm_torch.defenses.hypotheses import Hypotheses
     from advssm_torch.defenses.learned import load_rule
     from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
     from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
