@@ -110,6 +110,13 @@ defenses:
     grid: [1.5, 2, 2.5, 3, 4, 5, 8]
     per_axis: true
     reset_after: 5
+  hypotheses: # not run by default; docs/hypotheses.md says how its constants were chosen
+    build: advssm_torch:Hypotheses
+    strength: 1.5
+    grid: [0.5, 0.9, 1.2, 1.5, 1.8, 2.4, 3]
+    outer_limit: 2.7
+    temperature: 4.0
+    depth: 2
   learned: # what experiment=harden wrote; it has no strength
     build: advssm_torch.runner.arena:stored_rule
     path: null
