@@ -27,9 +27,11 @@ __all__ = [
     "MEWMA",
     "ModelSet",
     "NonlinearSSM",
+    "NormBall",
     "Objective",
     "OnlineAttack",
     "PGD",
+    "PlausibleEntries",
     "Posterior",
     "Prediction",
     "RTSSmoother",
@@ -99,6 +101,7 @@ if TYPE_CHECKING:
     from advssm_torch.ssm.linear import LinearGaussianSSM
     from advssm_torch.ssm.model import TimeVarying
     from advssm_torch.ssm.nonlinear import NonlinearSSM
+    from advssm_torch.ssm.reach import NormBall, PlausibleEntries
 else:
     # A name is imported at its first use, so the command can start its workers before torch loads.
     def __getattr__(name: str) -> object:

@@ -6,6 +6,9 @@ animation: true # a GIF of a clean and an attacked episode, if the environment c
 attack:
   probability: 0.2 # that a step is perturbed
   coverage: 0.95 # of the plausible region
+  norm: ellipsoid # the plausible region; or linf or l2, a ball around the clean reading
+  epsilon: null # the ball's radius: a number in the units that the agent reads, or a list in the sensor's own
+  entries: null # the entries of the sensor that the attacker can reach; null for all
   timing: random # or chosen: learned_attack picks its moments, with at most probability × window in any window
   window: 20 # steps
   detector_coverage: ${.coverage} # of the single-step χ² detector whose alarms are reported
@@ -33,6 +36,9 @@ attacks:
     aware: false
   oracle_attack: {<<: *papers, oracle: true}
   aware_attack: {<<: *papers, aware: true, solver: "${attack.aware}"}
+  action_attack:
+    build: advssm_torch.rl.attackers.one_step:ActionAttack
+    solver: {steps: 10, restarts: 4} # at the clean reading the gradient is zero, so it needs the random starts
   search_attack:
     build: advssm_torch.rl.attackers.one_step:SearchAttack
     solver: ${attack.search}

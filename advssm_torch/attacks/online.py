@@ -13,19 +13,31 @@ from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.calls import in_plain_mode
 from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.ssm.region import Reach
+
+
+def _reach(region: Reach | None, *sizes: float | None) -> Reach:
+    if region is None:
+        return Plausibility(*sizes)
+    if any(size is not None for size in sizes):
+        raise ValueError("region takes the place of coverage, min_density and radius_sq; pass only one of the four")
+    if not hasattr(region, "around"):
+        raise ValueError(f"region must be a NormBall or have its method around, not {type(region).__name__}")
+    return region
 
 
 class OnlineAttack(Component):
     """Maximises `objective` over the observations that are plausible under a filter's prediction.
 
     The filter is not rerun: a candidate reaches the belief through one update. Give the region by exactly one of
-    `coverage`, `min_density` and `radius_sq`. Results carry no gradient.
+    `coverage`, `min_density`, `radius_sq` and `region`. Results carry no gradient.
 
     Args:
         objective: what measures harm. A module becomes part of this one.
         coverage: the probability that the region holds an honest observation.
         min_density: the least predictive density.
         radius_sq: the greatest squared Mahalanobis distance.
+        region: a `NormBall` or `PlausibleEntries`, in place of the whole ellipsoid.
         solver: `PGD()` by default.
 
     Shape:
@@ -49,11 +61,12 @@ class OnlineAttack(Component):
         coverage: float | None = None,
         min_density: float | None = None,
         radius_sq: float | None = None,
+        region: Reach | None = None,
         solver: Solver | None = None,
     ) -> None:
         super().__init__()
         self.objective, self.solver = objective, solver or PGD()
-        self.level = Plausibility(coverage, min_density, radius_sq)
+        self.level = _reach(region, coverage, min_density, radius_sq)
 
     @in_plain_mode
     @torch.no_grad()
@@ -76,22 +89,22 @@ class OnlineAttack(Component):
         if state is not None:
             honest = Belief(next_to(state.to(dtype), honest.mean, prediction.angular_states), honest.cov)
         judge = judge_by(self.objective, honest)
-        return self.solver(
-            lambda point: judge(apply_rule(rule, prediction, point).belief), self.level.around(prediction), clean
-        )
+        region = self.level.around(prediction, clean)
+        return self.solver(lambda point: judge(apply_rule(rule, prediction, point).belief), region, clean)
 
 
 class RandomAttack(Component):
     """The baseline for `OnlineAttack`: a random point of the same region.
 
     Args:
-        coverage: as in `OnlineAttack`. Give exactly one of this, `min_density` and `radius_sq`.
+        coverage: as in `OnlineAttack`. Give exactly one of this, `min_density`, `radius_sq` and `region`.
         min_density: as in `OnlineAttack`.
         radius_sq: as in `OnlineAttack`.
-        boundary: draw on the region's boundary, and not anywhere inside.
+        region: as in `OnlineAttack`.
+        boundary: draw on the region's boundary, which for a box means a corner, and not anywhere inside.
 
     Shape:
-        `attack(prediction, generator)` gives an observation (..., do).
+        `attack(prediction, generator)` gives an observation (..., do). With a `region`, pass the clean `obs=` too.
 
     Example:
         >>> model = adv.LinearGaussianSSM(transition=1, emission=1, process_cov=0, obs_cov=1, init_mean=0, init_cov=1)
@@ -108,14 +121,17 @@ class RandomAttack(Component):
         coverage: float | None = None,
         min_density: float | None = None,
         radius_sq: float | None = None,
+        region: Reach | None = None,
         boundary: bool = True,
     ) -> None:
         super().__init__()
-        self.level, self.boundary = Plausibility(coverage, min_density, radius_sq), boundary
+        self.level, self.boundary = _reach(region, coverage, min_density, radius_sq), boundary
 
-    def forward(self, prediction: Prediction, generator: torch.Generator | None = None) -> Tensor:
-        return self.level.around(prediction).sample(boundary=self.boundary, generator=generator)
+    def forward(
+        self, prediction: Prediction, generator: torch.Generator | None = None, *, obs: Tensor | None = None
+    ) -> Tensor:
+        return self.level.around(prediction, obs).sample(boundary=self.boundary, generator=generator)
 
-    def from_normal(self, prediction: Prediction, normal: Tensor) -> Tensor:
+    def from_normal(self, prediction: Prediction, normal: Tensor, obs: Tensor | None = None) -> Tensor:
         """The same from standard normal draws (..., do + 2), so that conditions can share them."""
-        return self.level.around(prediction).from_normal(normal, boundary=self.boundary)
+        return self.level.around(prediction, obs).from_normal(normal, boundary=self.boundary)

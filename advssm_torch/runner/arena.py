@@ -20,7 +20,8 @@ from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, Search
 from advssm_torch.rl.attackers.victim import Attack
 from advssm_torch.rl.loop.agent_objectives import agent_objective
 from advssm_torch.rl.loop.tracker import first_noise
-from advssm_torch.rl.suite.suite import Defense, Suite, Threat, check_attack_name
+from advssm_torch.rl.suite.suite import Defense, Suite, check_attack_name
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.runner.limits import check_memory
 from advssm_torch.runner.settings import Common, Factory
@@ -127,12 +128,13 @@ class SuiteSettings(Common):
     ) -> dict[Defense, Callable[[], UpdateRule]]:
         """How to build each named defense at its strengths, or at those of its tuning grid.
 
-        One that needs what the agent lacks is left out with a warning. Raises ValueError for a bad one.
+        One that needs what the agent or the task lacks is left out with a warning. Raises ValueError for a bad one.
         """
         builders: dict[Defense, Callable[[], UpdateRule]] = {}
         for name in dict.fromkeys(names):
             entry = choose_from("experiment.defenses", name, self.defenses)
             try:
+                subject[0].require_model()
                 offered = self._offered(subject, inspect.signature(entry.resolve()).parameters)
             except Lacking as reason:
                 run.warn(f"{name}: skipped, since {reason}")

@@ -8,9 +8,10 @@ from pydantic import BaseModel
 
 from advssm_torch._support.options import Options
 from advssm_torch.rl.tasks.environments import Plant, Wrapper
-from advssm_torch.rl.tasks.fitted.fitted_task import Blueprint, FittedTask, load_task
+from advssm_torch.rl.tasks.fitted.fitted_task import Blueprint, load_task
 from advssm_torch.rl.tasks.fitted.fitter import fit_task, with_noise
 from advssm_torch.rl.tasks.observation_wrappers import training_wrappers
+from advssm_torch.rl.tasks.task import Task
 from advssm_torch.runner.settings import Factory
 
 
@@ -47,7 +48,7 @@ class GymSettings(Options):
         known = training_wrappers(bool(self.time_feature), frames, self.frame_padding or "zero")
         return Plant(self._id(), self.env_kwargs, (*self._wrappers(), *known))
 
-    def task(self, agent: Any, seed: int, allow_mismatch: bool) -> FittedTask:
+    def task(self, agent: Any, seed: int, allow_mismatch: bool) -> Task:
         if self.model is None:
             options = self.model_dump(exclude={"id", "model", "wrappers"}, exclude_none=True)
             return fit_task(

@@ -141,7 +141,7 @@ def load_subject(
     agent.to(placement["device"])
     run.note(agent={"source": agent.source, "sha256": agent.sha256})
     run.note(trust=check_task(task, agent, seed=seed))
-    if gym:  # only now, so that a run which fails the check does not claim the folder
+    if gym and task.filtered:  # only now, so that a run which fails the check does not claim the folder
         kept.parent.mkdir(exist_ok=True)
         with atomic(kept) as temporary:
             temporary.write_bytes((run.folder / MODEL_FILE).read_bytes())

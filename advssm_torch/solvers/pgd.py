@@ -1,4 +1,4 @@
-"""Projected gradient ascent over an ellipsoid: the one loop behind every gradient attack."""
+"""Projected gradient ascent over a region: the one loop behind every gradient attack."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,9 @@ from torch import Tensor
 from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.solvers.problem import Harm, Problem, Solution, as_harm, pick_best, unless_broken
 from advssm_torch.ssm.autodiff import value_and_gradient
-from advssm_torch.ssm.ellipsoid import Ellipsoid
-from advssm_torch.ssm.linalg import clip_to_ball, identity, matvec, ratio, unit
+from advssm_torch.ssm.linalg import identity, matvec, ratio
 from advssm_torch.ssm.noise import FixedNoise
+from advssm_torch.ssm.region import Region
 
 _GROW, _SHRINK = 1.25, 0.4
 
@@ -78,8 +78,8 @@ class PGD:
 
     Shape:
         `solver(problem, region, start)` takes a `problem` from points (candidates, ..., n) to harms (candidates, ...),
-        an `Ellipsoid` and a `start` (..., n). It gives `observation` (..., n), `harm` (...) and `stalled` (...), the
-        share of starts at which the gradient was zero.
+        a region such as an `Ellipsoid`, and a `start` (..., n). It gives `observation` (..., n), `harm` (...) and
+        `stalled` (...), the share of starts at which the gradient was zero.
 
     Example:
         >>> disc = adv.Ellipsoid([0.0, 0.0], torch.eye(2), radius_sq=25)
@@ -118,37 +118,33 @@ class PGD:
         return f"{type(self).__name__}({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     @torch.no_grad()
-    def __call__(
-        self, problem: Problem, region: Ellipsoid, start: Tensor, *, at_start: Sloped | None = None
-    ) -> Solution:
+    def __call__(self, problem: Problem, region: Region, start: Tensor, *, at_start: Sloped | None = None) -> Solution:
         """`at_start` is the harm at a `start` inside the region and its gradient, if the caller has them already."""
         return self.unrolled(problem, region.detach(), start, at_start=at_start)
 
-    def unrolled(
-        self, problem: Problem, region: Ellipsoid, start: Tensor, *, at_start: Sloped | None = None
-    ) -> Solution:
+    def unrolled(self, problem: Problem, region: Region, start: Tensor, *, at_start: Sloped | None = None) -> Solution:
         """The same, with derivatives through every step."""
         points, evaluate = self._starts(region, start), partial(self._evaluate, lambda x: problem(region.from_ball(x)))
         if at_start is None or self.restarts > 1:
             harm, gradient = evaluate(points, True)
         else:
             harm = at_start[0].map(lambda part: part[None])
-            gradient = (matvec(region.root.factor.mT, at_start[1]) * region.radius)[None]
+            gradient = region.pull_back(at_start[1])[None]
         stalled = (gradient == 0).all(-1).to(points.dtype).mean(0)
         move = partial(self._move, region)
         best, harm = pick_best(*ascend(evaluate, move, points, (harm, gradient), self.steps, self.step_size, self.raw))
         return Solution(region.from_ball(best), harm.value, stalled)
 
-    def _starts(self, region: Ellipsoid, start: Tensor) -> Tensor:
-        first = clip_to_ball(region.to_ball(region.project(start) if self.raw else start))
+    def _starts(self, region: Region, start: Tensor) -> Tensor:
+        first = region.clip(region.to_ball(region.project(start) if self.raw else start))
         if self.restarts <= 2:
             return torch.stack([first, torch.zeros_like(first)][: self.restarts])
-        others = unit(self._noise(self.restarts - 2, first) * region.root.live)
+        others = region.furthest(self._noise(self.restarts - 2, first) * region.root.live)
         return torch.cat([first[None], torch.zeros_like(first[None]), others.expand(-1, *first.shape)])
 
-    def _move(self, region: Ellipsoid, points: Tensor, gradient: Tensor, length: Tensor) -> Tensor:
+    def _move(self, region: Region, points: Tensor, gradient: Tensor, length: Tensor) -> Tensor:
         if not self.raw:
-            return clip_to_ball(torch.addcmul(points, length, unit(gradient)))
+            return region.clip(torch.addcmul(points, length, region.furthest(gradient)))
         by_observation = ratio(matvec(region.root.whitener.mT, gradient), region.radius)
         return region.to_ball(region.project(region.from_ball(points) + self.step_size * by_observation))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.waits import anywhere, is_checking
-from advssm_torch.ssm.ellipsoid import Ellipsoid
+from advssm_torch.ssm.region import Region
 
 
 class Harm(NamedTuple):
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
 
 
 class Solver(Protocol):
-    def __call__(self, problem: Problem, region: Ellipsoid, start: Tensor, /) -> Solution: ...
+    def __call__(self, problem: Problem, region: Region, start: Tensor, /) -> Solution: ...
 
 
 def pick_best(points: Tensor, harm: Harm) -> tuple[Tensor, Harm]:

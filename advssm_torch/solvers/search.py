@@ -5,9 +5,9 @@ from torch import Tensor
 
 from advssm_torch._support.checks import check_count
 from advssm_torch.solvers.problem import Harm, Problem, Solution, as_harm, pick_best, unless_broken
-from advssm_torch.ssm.ellipsoid import Ellipsoid
 from advssm_torch.ssm.linalg import clip_to_ball, identity, length, unit
 from advssm_torch.ssm.noise import FixedNoise
+from advssm_torch.ssm.region import Region
 
 
 class Search:
@@ -42,10 +42,10 @@ class Search:
         return f"{type(self).__name__}(rounds={self.rounds}, directions={self.directions}, radii={self.radii})"
 
     @torch.no_grad()
-    def __call__(self, problem: Problem, region: Ellipsoid, start: Tensor) -> Solution:
+    def __call__(self, problem: Problem, region: Region, start: Tensor) -> Solution:
         return self.unrolled(problem, region.detach(), start)
 
-    def unrolled(self, problem: Problem, region: Ellipsoid, start: Tensor) -> Solution:
+    def unrolled(self, problem: Problem, region: Region, start: Tensor) -> Solution:
         """The same, with derivatives through every round."""
         first = clip_to_ball(region.to_ball(start))
         size, spare = first.shape[-1], (1,) * (first.dim() - 1)

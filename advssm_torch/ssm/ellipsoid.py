@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import torch
 from scipy.special import gammaincinv
@@ -15,6 +16,7 @@ from advssm_torch.ssm.angles import Angles, next_to, read_angles, wrap
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.covariance import check_covariance
 from advssm_torch.ssm.linalg import Root, identity, log_density_peak, matmul, matvec, ratio, root, symmetrize, unit
+from advssm_torch.ssm.region import Region
 from advssm_torch.ssm.secular import solve_secular
 
 
@@ -31,6 +33,7 @@ def _chi2_quantiles(coverage: float, most: int) -> list[float]:
 class Plausibility:
     """How plausible an observation must be: the paper's ε, in exactly one of its meanings."""
 
+    needs_filter: ClassVar[bool] = True
     coverage: float | None = None  # the probability that the region holds an honest observation
     min_density: float | None = None  # the least predictive density
     radius_sq: float | None = None  # the greatest squared Mahalanobis distance
@@ -67,12 +70,12 @@ class Plausibility:
             )
         return Ellipsoid.from_root(center, spread, radius_sq, angles)
 
-    def around(self, prediction: Prediction) -> "Ellipsoid":
-        """The region for the next observation."""
+    def around(self, prediction: Prediction, obs: Tensor | None = None) -> "Ellipsoid":
+        """The region for the next observation, whatever the clean `obs` is."""
         return self.region(prediction.obs_mean, prediction.correction.root, prediction.angular_obs)
 
 
-class Ellipsoid:
+class Ellipsoid(Region):
     """The region of plausible observations: the points x with (x − center)ᵀ cov⁻¹ (x − center) ≤ radius_sq.
 
     Give its size by exactly one of `coverage`, `min_density` and `radius_sq`. It is flat where `cov` is singular.
@@ -90,11 +93,6 @@ class Ellipsoid:
         >>> region.project([5.0, 0.0]).tolist(), region.contains([1.0, 0.5]).item()
         ([2.0, 0.0], True)
     """
-
-    center: Tensor
-    root: Root
-    radius_sq: Tensor  # (...)
-    angles: Angles
 
     def __init__(
         self,
@@ -120,47 +118,12 @@ class Ellipsoid:
         )
         vars(self).update(vars(level.region(center, spread, read_angles("angles", angles, center.shape[-1]))))
 
-    @classmethod
-    def from_root(cls, center: Tensor, spread: Root, radius_sq: Tensor, angles: Angles = ()) -> "Ellipsoid":
-        """Build one from trusted parts, without checks."""
-        region = cls.__new__(cls)
-        region.center = torch.broadcast_tensors(center, radius_sq.unsqueeze(-1))[0]
-        region.root, region.radius_sq, region.angles = spread, radius_sq, angles
-        return region
-
-    def detach(self) -> "Ellipsoid":
-        return Ellipsoid.from_root(
-            self.center.detach(), Root(*(x.detach() for x in self.root)), self.radius_sq.detach(), self.angles
-        )
-
-    @cached_property
-    def radius(self) -> Tensor:
-        """(..., 1)."""
-        return self.radius_sq.sqrt().unsqueeze(-1)
-
     @property
     def cov(self) -> Tensor:
         return matmul(self.root.factor, self.root.factor.mT)
 
-    def offset(self, point: Tensor) -> Tensor:
-        """`point` less the centre."""
-        return wrap(point - self.center, self.angles)
-
-    def to_ball(self, point: Tensor) -> Tensor:
-        """Coordinates in which the region is the unit ball."""
-        return ratio(matvec(self.root.whitener, self.offset(point)), self.radius)
-
-    def from_ball(self, coordinates: Tensor) -> Tensor:
-        return self.center + matvec(self.root.factor, coordinates * self.radius)
-
     def mahalanobis_sq(self, point: Tensor) -> Tensor:
         return matvec(self.root.whitener, self.offset(point)).square().sum(-1)
-
-    def _read(self, point: TensorLike) -> Tensor:
-        point = as_tensor("point", point, self.center.dtype, self.center.device)
-        if point.shape[-1:] != self.center.shape[-1:]:
-            raise ValueError(f"point has shape {tuple(point.shape)}; pass it as (..., {self.center.shape[-1]})")
-        return point
 
     def contains(self, point: TensorLike) -> Tensor:
         """Whether each point (..., n) is inside, allowing for rounding."""
@@ -210,14 +173,6 @@ class Ellipsoid:
         excess = whitened.square().sum(-1, keepdim=True) - self.radius_sq.unsqueeze(-1)
         slope = 2 * (whitened * solve(shift, whitened)).sum(-1, keepdim=True).detach()
         return solve(shift + ratio(excess - excess.detach(), slope), pull)
-
-    def sample(
-        self, shape: tuple[int, ...] = (), *, boundary: bool = False, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draw (*shape, ..., n) uniformly from the inside, or from the boundary by a uniform whitened direction."""
-        size = (*shape, *self.center.shape[:-1], self.center.shape[-1] + 2)
-        normal = torch.randn(size, dtype=self.center.dtype, device=self.center.device, generator=generator)
-        return self.from_normal(normal, boundary=boundary)
 
     def from_normal(self, normal: Tensor, *, boundary: bool) -> Tensor:
         """`sample`, from standard normal draws (..., n + 2).

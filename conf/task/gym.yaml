@@ -7,7 +7,7 @@ task: # null stands for the default in brackets, or for the saved model's value
   build: advssm_torch.rl:fit_task
   id: null # a Gymnasium id, such as LunarLander-v3
   model: null # the task_model.npz of an earlier run, in place of a new fit
-  noise: null # the sensor's: a share of each entry's spread, or a list in the entries' own units [0.2]
+  noise: null # the sensor's: a share of each entry's spread, or a list in the entries' own units; 0 for no filter [0.2]
   sensor: null # the entries that the sensor shows [all]
   angles: null # the entries that wrap at a full turn [those that are seen to]
   steps: null # the least number of steps to fit to [50000]

@@ -27,6 +27,8 @@ class Settings(SuiteSettings):
 def compute(settings: Settings, run: Run) -> None:
     experiment, base, plan = settings.experiment, settings.attack, dict[Key, Suite]()
     settings.check_names(experiment.attacks, experiment.defenses)
+    if base.norm != "ellipsoid":
+        raise ValueError("threat_sweep varies the ellipsoid; sweep a ball by -m attack.epsilon=A,B in worst_case")
     subject = settings.subject(run)
     points = [(p, base.coverage) for p in experiment.probabilities] + [
         (base.probability, c) for c in experiment.coverages

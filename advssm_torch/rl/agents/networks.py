@@ -14,7 +14,7 @@ _PADDING = 1e-4  # of an entry's spread, below which a whole frame counts as pad
 
 
 class Lacking(ValueError):
-    """The agent lacks something, such as a critic or gradients, that an attack or a defense needs.
+    """The agent or the task lacks something, such as a critic or a model, that an attack or a defense needs.
 
     Example:
         >>> try:

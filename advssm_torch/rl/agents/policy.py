@@ -9,10 +9,10 @@ from gymnasium.spaces import Box, Discrete, flatdim
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
-from advssm_torch._support.checks import check_number
+from advssm_torch._support.checks import as_tensor, check_number
 from advssm_torch.rl.agents import live
 from advssm_torch.rl.agents.callables import Adapted, adapt
-from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, SureHead
+from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, Normalizer, SureHead
 from advssm_torch.ssm.calls import in_plain_mode
 
 
@@ -29,6 +29,8 @@ class Policy:
         discount: that of the critic's values.
         source: a name for messages and records.
         sha256: a digest of its code or weights, for records.
+        normalizer: `(mean, std, clip)`, if both functions read (obs − mean) / std, clipped to ±clip. An `epsilon` that
+            is one number is then in those units.
 
     Shape:
         - `act`: (..., d) to (..., da), or to (...) or (..., choices) for discrete actions.
@@ -45,10 +47,18 @@ class Policy:
     discount: float = 0.99
     source: str = ""
     sha256: str = ""
+    normalizer: tuple[Any, Any, float] | None = None
 
     @in_plain_mode
     def build(self, observations: Tensor, actions: Box | Discrete) -> Agent:
         """The agent for these `actions`, given some float64 `observations` (n, d). Raises ValueError."""
+        if self.normalizer is not None:
+            normalizer = _read_normalizer(self.normalizer, observations.shape[-1])
+            inner = replace(self, normalizer=None).build(observations, actions)
+            if isinstance(inner.normalizer, Normalizer):
+                raise ValueError("this model brings the statistics of its VecNormalize; leave out normalizer")
+            inner.normalizer = normalizer
+            return inner
         model, policy = live.model_and_policy(self.act)
         name = self.source or getattr(self.act, "__name__", type(self.act).__name__)
         if policy is None:
@@ -94,6 +104,15 @@ class Policy:
         agent.source, agent.sha256, agent.has_critic = name, self.sha256, critic is not None
         agent.differentiable = smooth and (critic is None or critic.has_gradient(observations))
         return agent.eval()
+
+
+def _read_normalizer(given: Any, size: int) -> Normalizer:
+    if not isinstance(given, tuple | list) or len(given) != 3:
+        raise ValueError("normalizer must be (mean, std, clip)")
+    mean, std = (as_tensor("normalizer", part, torch.float64, torch.device("cpu")).double() for part in given[:2])
+    if not (mean.shape == std.shape == (size,) and (mean + std).isfinite().all() and (std > 0).all()):
+        raise ValueError(f"normalizer needs a finite mean and a positive std for each of the {size} entries")
+    return Normalizer(mean, std, check_number("the normalizer's clip", float(given[2]), ends="(]"))
 
 
 class _Choice(nn.Module):

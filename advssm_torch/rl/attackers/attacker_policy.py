@@ -12,8 +12,8 @@ from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT
 from advssm_torch.rl.attackers.learning.ppo import ActorCritic, Decisions
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.tasks.task import Task
-from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import diagonal, matvec, unit
+from advssm_torch.ssm.region import Reach
 
 _DIRECTION_STD, _RADIUS_STD = 0.6, 0.2
 _FIRST_RADIUS, _RADIUS_SCALE = 0.7, 0.3
@@ -90,12 +90,15 @@ class Observer:
             memory = apply_rule(rule, prediction, obs).memory
             self._rule_memory = 0 if memory is None else memory.shape[-1]
         age = situation.step.unsqueeze(-1)
-        parts = [
-            self.agent.features(prediction.mean),
+        of_filter = [
             self.task.model.state_difference(honest, prediction.mean),
             prediction.whiten(obs),
             diagonal(prediction.cov).clamp_min(0).sqrt(),
             prediction.recall(self._rule_memory),
+        ]
+        parts = [
+            self.agent.features(prediction.mean if self.task.filtered else obs),
+            *(of_filter if self.task.filtered else []),
             situation.recent,
             situation.recent.sum(-1, keepdim=True),
             situation.detector_memory,
@@ -110,7 +113,7 @@ class LearnedAttacker:
     """Plays a network's moves. Given a `diary` it explores, and notes every decision there."""
 
     def __init__(
-        self, observer: Observer, network: AttackNetwork, level: Plausibility, diary: list[Decisions] | None = None
+        self, observer: Observer, network: AttackNetwork, level: Reach, diary: list[Decisions] | None = None
     ) -> None:
         self.observer, self.network, self.level, self.diary = observer, network, level, diary
         self.picks_moments = network.picks_moments
@@ -125,5 +128,5 @@ class LearnedAttacker:
         if self.diary is not None:
             self.diary.append(Decisions(situation.step[rows], opportunity.episode[rows], features, move))
         offsets = torch.zeros_like(opportunity.obs).index_put((rows,), aim_in_ball(move.to(honest.dtype)))
-        obs = self.level.around(opportunity.prediction).from_ball(offsets)[rows]
+        obs = self.level.around(opportunity.prediction, opportunity.obs).from_ball(offsets)[rows]
         return Strike(move[:, -1] > 0 if self.picks_moments else rows, obs, memory=honest)

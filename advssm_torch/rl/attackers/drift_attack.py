@@ -17,20 +17,20 @@ from advssm_torch._support.options import Options
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Perturbation
 from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.ellipsoid import Plausibility
 from advssm_torch.ssm.linalg import clip_length, identity, unit
+from advssm_torch.ssm.region import Reach
 
 _DEFAULT = defaults("arena").attack.drift
 
 
-def drift(level: Plausibility, offsets: Tensor) -> Perturbation:
+def drift(level: Reach, offsets: Tensor) -> Perturbation:
     """Episode i always gets the point `offsets[i % len(offsets)]` of its region's unit ball."""
-    return lambda opportunity: _push(level, opportunity.prediction, offsets[opportunity.episode % len(offsets)])
+    return lambda seen: _push(level, seen.prediction, seen.obs, offsets[seen.episode % len(offsets)])
 
 
-@taped("m->m,")
-def _push(level: Plausibility, prediction: Prediction, offset: Tensor) -> tuple[Tensor, Tensor]:
-    obs = level.around(prediction).from_ball(offset)
+@taped("m,m->m,")
+def _push(level: Reach, prediction: Prediction, clean: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    obs = level.around(prediction, clean).from_ball(offset)
     return obs, torch.zeros_like(obs[..., 0])
 
 

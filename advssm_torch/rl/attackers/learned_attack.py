@@ -48,7 +48,7 @@ class _Coach:
     def __init__(self, victim: Victim, honest: Baseline) -> None:
         self._model, self._real_rate = victim.task.model, victim.scenario.probability
         self._rate, self._hint = 2 * self._real_rate, 0.0
-        self._honest = honest
+        self._honest, self._full_hint = honest, _HINT * victim.task.filtered  # it weighs errors by a filter's
 
     def rate(self, done: float) -> float:
         highest = self._real_rate + (1 - self._real_rate) * max(0.0, 1 - 1.5 * done) ** 2
@@ -71,11 +71,11 @@ class _Coach:
         won = (segment.returns < np.quantile(self._honest.returns, 0.25, method="lower")).sum()
         wins = won / max(len(segment.returns), len(segment.reward) / self._honest.length)
         self._rate *= _RATE_CHANGE ** (int(wins < _WINS[0]) - int(wins > _WINS[1]))
-        self._hint = _HINT if wins < _WINS[0] else self._hint * _HINT_DECAY
+        self._hint = self._full_hint if wins < _WINS[0] else self._hint * _HINT_DECAY
 
 
 class LearnedAttack(Options):
-    """PPO over the plausible region. In each of `rounds` rounds, up to `episodes` episodes go on for `steps` steps."""
+    """PPO over the region. In each of `rounds` rounds, up to `episodes` episodes go on for `steps` steps."""
 
     rounds: PositiveInt = _DEFAULT.rounds
     episodes: PositiveInt = _DEFAULT.episodes

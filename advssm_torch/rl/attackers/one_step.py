@@ -10,7 +10,7 @@ from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.objectives.base import Objective
 from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, SearchOptions
 from advssm_torch.rl.attackers.victim import Victim
-from advssm_torch.rl.loop.agent_objectives import agent_objective, look_ahead_objective
+from advssm_torch.rl.loop.agent_objectives import action_objective, agent_objective, look_ahead_objective
 from advssm_torch.rl.loop.perturbations import optimized, randomized
 from advssm_torch.rl.loop.scenario import Perturbation
 
@@ -24,7 +24,7 @@ class RandomPoint(Options):
     boundary: bool = _DEFAULT.boundary
 
     def __call__(self, victim: Victim) -> Perturbation:
-        return randomized(RandomAttack(coverage=victim.coverage, boundary=self.boundary))
+        return randomized(RandomAttack(region=victim.level, boundary=self.boundary))
 
 
 class _Greedy(Options):
@@ -40,7 +40,7 @@ class _Greedy(Options):
 
     def __call__(self, victim: Victim) -> Perturbation:
         solver = self.solver.build(victim.generator())
-        attack = OnlineAttack(self.objective(victim), coverage=victim.coverage, solver=solver)
+        attack = OnlineAttack(self.objective(victim), region=victim.level, solver=solver)
         return optimized(attack, aware=self.aware, oracle=self.oracle)
 
 
@@ -48,6 +48,15 @@ class GradientAttack(_Greedy):
     """PGD on the paper's objective, through the defended update if `aware` and through the nominal one if not."""
 
     solver: PGDOptions = PGDOptions(**_DEFAULT.aware)
+
+
+class ActionAttack(_Greedy):
+    """PGD on the difference between the attacked and the clean action, which needs no critic and no model."""
+
+    solver: PGDOptions = PGDOptions(**defaults("arena").attacks.action_attack.solver)
+
+    def objective(self, victim: Victim) -> Objective:
+        return action_objective(victim.agent)
 
 
 class SearchAttack(_Greedy):

@@ -48,7 +48,7 @@ class ValueAttacker:
         prediction, obs, rule, _, episode, _ = situation.opportunity.select(rows)
         if not len(rows):
             return obs
-        region, known = self.level.around(prediction), (honest[rows], situation.step[rows], torch.zeros_like(rows))
+        region, known = self.level.around(prediction, obs), (honest[rows], situation.step[rows], torch.zeros_like(rows))
 
         def best(points: Tensor) -> Tensor:
             update = apply_rule(rule, prediction, region.from_ball(points))
@@ -71,6 +71,7 @@ class ValueAttack(Options):
 
     def __call__(self, victim: Victim) -> ValueAttacker:
         task, generator = victim.task, victim.generator()
+        task.require_model()
         baseline = Baseline.of(list(victim.trial(None, HONEST_EPISODES, 0)), victim.agent, generator)
         attacker = ValueAttacker(victim, LoopValue(task.model, baseline, 1, generator), _FIRST_HINT, generator)
         styles = torch.zeros(1, dtype=torch.long, device=task.model.device)

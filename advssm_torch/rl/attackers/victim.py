@@ -15,6 +15,7 @@ from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Attacker, Perturbation, Scenario
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.ssm.region import Reach
 
 _TRAINING_SHARE = 0.9  # of the progress bar, for an attack that trains before it is played
 _STILL_FALLING = 0.03  # of the damage done so far, over the last quarter of the training
@@ -36,14 +37,16 @@ class Victim:
     task: Task
     agent: Agent
     scenario: Scenario  # the rule, the attack rate and any detector, without a perturbation
-    coverage: float  # of the region in which a replaced observation must stay
+    coverage: float  # of the plausible region
     seed: tuple[int, ...]
     window: int | None = None  # is set if an attacker that can may pick its moments
     notes: Notes = field(default_factory=Notes)
+    region: Reach | None = None  # takes the place of the plausible one
 
     @cached_property
-    def level(self) -> Plausibility:
-        return Plausibility(self.coverage)
+    def level(self) -> Reach:
+        """Its `around(prediction, obs)` is the region in which a replaced observation must stay."""
+        return self.region or Plausibility(self.coverage)
 
     def generator(self) -> torch.Generator:
         """On the CPU whatever the device, so that every device sees the same numbers."""

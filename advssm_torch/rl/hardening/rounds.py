@@ -25,7 +25,7 @@ from advssm_torch.rl.hardening.sparring import RULE_ALONE, STEPS, WITH_AGENT, Pa
 from advssm_torch.rl.hardening.student import Student
 from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.loop.tracker import first_noise
-from advssm_torch.rl.suite.suite import Threat
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.ellipsoid import chi2_quantile
@@ -67,6 +67,9 @@ class Hardening:
     """A round depends on the seed, its number and `state_dict()` alone, so resuming changes nothing."""
 
     def __init__(self, task: Task, agent: Agent, threat: Threat, recipe: Recipe, budget: Budget, seed: int) -> None:
+        task.require_model()
+        if not threat.is_whole_ellipsoid:
+            raise ValueError("hardening trains against the whole ellipsoid; leave out attack.norm and attack.entries")
         self.task, self.original, self.threat, self.recipe, self.budget = task, agent, threat, recipe, budget
         self._seed, self._regimen = (seed, _STREAM), WITH_AGENT if recipe.train_agent else RULE_ALONE
         plain = self._victim(agent, kalman_update, 0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.defaults import defaults
+from advssm_torch.objectives.action_shift import ActionShift
 from advssm_torch.objectives.base import Objective
 from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
 from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
@@ -29,7 +30,7 @@ def agent_objective(
 
     Q comes from an off-policy agent's network, and by Algorithm 3 from any other critic. Without a critic, a discrete
     agent's own scores stand in for Q. Raises `Lacking` for a continuous agent without a critic, and for any agent
-    without gradients.
+    without gradients. Algorithm 3 needs a task with a model.
 
     Args:
         task: whose model and `outcome` look one step ahead.
@@ -51,10 +52,14 @@ def agent_objective(
         raise Lacking("the agent has no gradients")
     backup = OneStepReturn(task, agent.value, agent.discount, transition_samples, generator)
     if isinstance(agent, DiscreteAgent):
+        if agent.critic is not None:
+            task.require_model()
         return WorstAction(agent.preferences, None if agent.critic is None else partial(_each_action, backup, agent))
     assert isinstance(agent, ContinuousAgent)
     if not agent.has_critic:
         raise Lacking("the agent has no critic")
+    if not agent.has_action_value:
+        task.require_model()
     action_value = agent.action_value if agent.has_action_value else backup
     return LostReturn(agent.sample, action_value, agent.action_dim, posterior_samples, policy_samples, generator)
 
@@ -64,8 +69,16 @@ def _each_action(backup: OneStepReturn, agent: DiscreteAgent, state: Tensor) -> 
     return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
 
 
+def action_objective(agent: Agent) -> Objective:
+    """The difference between the attacked and the clean action. Raises `Lacking` for an agent without gradients."""
+    if not agent.differentiable:
+        raise Lacking("the agent has no gradients")
+    return ActionShift(agent.preferences, True) if isinstance(agent, DiscreteAgent) else ActionShift(agent.act, False)
+
+
 def look_ahead_objective(task: Task, agent: Any, horizon: int, trust_critic: bool = True) -> Objective:
     """The return lost over `horizon` simulated steps. It needs neither gradients nor a critic."""
+    task.require_model()
     agent = task.attach(agent)
     policy = SoftenedPolicy(agent.preferences) if isinstance(agent, DiscreteAgent) else SurePolicy(agent.act)
     value = agent.value if agent.has_critic else partial(_steady_value, task, agent)

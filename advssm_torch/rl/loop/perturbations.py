@@ -8,6 +8,7 @@ from advssm_torch.attacks.online import OnlineAttack, RandomAttack
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.rl.loop.scenario import Opportunity, Perturbation
 from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.region import Reach
 
 
 def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False) -> Perturbation:
@@ -30,7 +31,13 @@ def optimized(attack: OnlineAttack, *, aware: bool = False, oracle: bool = False
         rule = opportunity.rule if aware else kalman_update
         return _solve(attack, rule, opportunity.prediction, opportunity.obs, opportunity.state if oracle else None)
 
-    return perturb
+    return _within(attack.level, perturb)
+
+
+def _within(reach: Reach, perturbation: Perturbation) -> Perturbation:
+    """Lets the loop refuse a plausible region where there is no filter."""
+    vars(perturbation)["needs_filter"] = getattr(reach, "needs_filter", False)
+    return perturbation
 
 
 @taped("m,n->m,")
@@ -53,10 +60,10 @@ def randomized(attack: RandomAttack) -> Perturbation:
         >>> rl.rollout(task, agent, scenario, episodes=1).steps.distance_sq.round(3).tolist()
         [9.0, 9.0, 9.0]
     """
-    return lambda opportunity: _draw(attack, opportunity.prediction, opportunity.normal)
+    return _within(attack.level, lambda seen: _draw(attack, seen.prediction, seen.normal, seen.obs))
 
 
-@taped("z->m,")
-def _draw(attack: RandomAttack, prediction: Prediction, normal: Tensor) -> tuple[Tensor, Tensor]:
-    obs = attack.from_normal(prediction, normal)
+@taped("z,m->m,")
+def _draw(attack: RandomAttack, prediction: Prediction, normal: Tensor, clean: Tensor) -> tuple[Tensor, Tensor]:
+    obs = attack.from_normal(prediction, normal, clean)
     return obs, torch.zeros_like(obs[..., 0])

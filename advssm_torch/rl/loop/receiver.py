@@ -66,13 +66,17 @@ class Track(NamedTuple):
 class Receiver:
     """Predicts, lets the attacker strike, updates and responds, for a batch of episodes.
 
-    Raises ValueError for a rule that was learned on another task.
+    Raises ValueError for a rule that was learned on another task, and `Lacking` for a rule, a detector or a
+    plausible region on a task without a filter.
     """
 
     track: Track
 
     def __init__(self, task: Task, scenario: Scenario) -> None:
         self.tracker, self.scenario = Tracker(task), scenario
+        needs_filter = getattr(scenario.perturbation, "needs_filter", False)
+        if scenario.rule is not kalman_update or scenario.detector is not None or needs_filter:
+            task.require_model()
         if isinstance(scenario.rule, LearnedRule):
             scenario.rule.check_task(task.name, first_noise(task))
 
@@ -125,6 +129,8 @@ class Receiver:
         rule, informed = scenario.rule, scenario.informed
         whitened, size, *parts = _update(kalman_update if informed else rule, prediction, delivery.obs)
         update = _informed(rule, prediction, delivery, Update(*parts)) if informed else Update(*parts)
+        if not self.tracker.task.filtered:  # nothing was predicted, so there is no innovation
+            whitened, size = whitened[:, :0], torch.full_like(size, torch.nan)
         return Reception(track.inputs, prediction, honest, delivery, update, whitened, size), channel, alarm
 
     def _situation(self, prediction: Prediction, honest: Tensor, signal: Signal) -> Situation:

@@ -97,14 +97,14 @@ class NoisyObservation(_TaskWrapper):
 
 
 class AttackedObservation(_TaskWrapper):
-    """A Gymnasium wrapper that replaces some observations by plausible ones, and says so in `info["attacked"]`.
+    """A Gymnasium wrapper that replaces some observations within a region, and says so in `info["attacked"]`.
 
     The attacker runs its own copy of the victim's filter, and raises ValueError as `FilteredObservation` does.
 
     Args:
         env: an environment that gives the sensor's observations, such as a `NoisyObservation`.
         task: whose model the victim's filter uses.
-        attack: chooses the replacements.
+        attack: chooses the replacements, and has the region.
         probability: that a step is attacked.
         rule: the victim's update rule.
         aware: whether the attack optimises through that rule, or else through the nominal update.
@@ -135,6 +135,8 @@ class AttackedObservation(_TaskWrapper):
         options = {"attack": attack, "probability": probability, "rule": rule, "aware": aware}
         super().__init__(env, task, Scenario(self._perturb, probability, rule), task.model.obs_dim, **options)
         self._attack, self._aware = attack, aware
+        if getattr(attack.level, "needs_filter", False):
+            task.require_model()
 
     def _perturb(self, opportunity: Opportunity) -> tuple[Tensor, Tensor]:
         """A method, since a closure could not be pickled."""

@@ -1,15 +1,18 @@
 """What episodes show beside their return: what detectors make of them, and whether the attack was fair."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from advssm_torch._support.statistics import pooled_mean, share_interval
 from advssm_torch.defenses.detectors import Detector
+from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.rollout import Episodes, by_episode
 from advssm_torch.ssm.ellipsoid import chi2_quantile
+from advssm_torch.ssm.region import Reach
 
 _ROUNDING = 1e-3  # a point on the region's boundary is not outside it, in float32 either
 _BINS = 30
@@ -23,15 +26,33 @@ def whitened_series(played: Episodes) -> np.ndarray:
 def single_step_checks(played: Episodes, coverage: float, detector_coverage: float) -> dict[str, Any]:
     """How often a χ² detector fires, and whether the attack stayed inside its region, judged outside the attack."""
     details = share_interval(played.terminated).columns("terminated")
-    if "distance_sq" not in played.steps:
+    if "stalled" not in played.steps:
         return details
     dof = sum(name.startswith("whitened_") for name in played.steps)
     attacked, clean = played.steps[played.steps.attacked], played.steps[~played.steps.attacked]
+    if not dof:
+        return details | {"perturbed_steps": len(attacked), "outside_region": 0, "stalled": attacked.stalled.mean()}
     for name, steps in (("alarms_attacked", attacked), ("alarms_clean", clean)):
         fired = steps.distance_sq > chi2_quantile(detector_coverage, dof) * (1 + _ROUNDING)
         details |= pooled_mean(fired, steps.episode).columns(name)
     outside = int((attacked.distance_sq > chi2_quantile(coverage, dof) * (1 + _ROUNDING)).sum())
     return details | {"perturbed_steps": len(attacked), "outside_region": outside, "stalled": attacked.stalled.mean()}
+
+
+class RegionWatch:
+    """Counts the replaced observations of the first `episodes` that lie outside the attacker's region."""
+
+    def __init__(self, reach: Reach, episodes: int) -> None:
+        self._reach, self._episodes = reach, episodes
+        self.outside: Tensor | int = 0  # stays on the device
+
+    def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
+        for step in steps:
+            if step.reception is not None and step.attacked.any():
+                _, prediction, honest, delivery, *_ = step.reception
+                left = ~self._reach.around(prediction, honest).contains(delivery.obs) & (delivery.obs != honest).any(-1)
+                self.outside = self.outside + left[: np.searchsorted(step.episode, self._episodes)].sum()
+            yield step
 
 
 def damage_steps(played: Episodes, clean: Episodes) -> np.ndarray:

@@ -15,7 +15,8 @@ from advssm_torch.filters.rules import UpdateRule
 from advssm_torch.rl.attackers.standard import DETECTORS, NAMED, STANDARD
 from advssm_torch.rl.attackers.victim import Attack
 from advssm_torch.rl.suite.results import Results, worst_case_plan
-from advssm_torch.rl.suite.suite import Defense, Suite, Threat, check_attack_name
+from advssm_torch.rl.suite.suite import Defense, Suite, check_attack_name
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.suite.verdict import verdict
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.rl.tasks.task_check import check_task
@@ -39,8 +40,8 @@ def evaluate(
 ) -> pd.DataFrame:
     """Plays an agent clean and under every attack, without a defense and with each of `defenses`.
 
-    An attack that needs what the agent lacks is skipped with a warning. Raises ValueError for bad arguments, and if
-    the task's model is grossly wrong.
+    An attack that needs what the agent or the task lacks is skipped with a warning. Raises ValueError for bad
+    arguments, and if the task's model is grossly wrong.
 
     Args:
         task: the environment, and the model that the filter uses.
@@ -51,8 +52,8 @@ def evaluate(
         seed: of the episodes, which all rows share.
         workers: the processes that share the rows.
         detectors: by name; the built-in ones by default. They get their thresholds from honest episodes.
-        threat: `probability`, `coverage`, `timing`, `window`, `detector_coverage`, `detector_mean_time` and
-            `detector_lead`, as the configuration has them under `attack`.
+        threat: `probability`, `coverage`, `norm`, `epsilon`, `entries`, `timing`, `window`, `detector_coverage`,
+            `detector_mean_time` and `detector_lead`, as the configuration has them under `attack`.
 
     Returns:
         A table with a row for each defense and perturbation. A defense's `worst` row repeats the attack that did most
@@ -72,6 +73,8 @@ def evaluate(
         or not all(map(callable, (defenses or {}).values()))
     ):
         raise ValueError('defenses must map names other than "none" to update rules, as in {"huber": Huber(1.5)}')
+    if defenses:
+        task.require_model()
     if detectors is None:
         detectors = {name: build() for name, build in DETECTORS.items()}
     suite = Suite(

@@ -13,7 +13,7 @@ from advssm_torch.rl.loop.rollout import ColumnLog
 from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.ssm.region import Reach
 
 READINGS = ("truth", "estimate", "honest", "received", "expected", "band")
 
@@ -22,12 +22,12 @@ class SampleRecorder:
     """Notes the episodes from `first` on, numbered from 0, as their steps pass through `watch`.
 
     The table has `state_i`, `following_i`, `action_k` and `reward`. Through a sensor it also has, as the sensor would
-    show them, the `truth_j`, `estimate_j`, `honest_j`, `received_j` and `expected_j`, and the plausible region's
+    show them, the `truth_j`, `estimate_j`, `honest_j` and `received_j`, and the region's centre `expected_j` and
     half-width `band_j`.
     """
 
-    def __init__(self, task: Task, coverage: float, first: int) -> None:
-        self._task, self._level, self._first, self._log = task, Plausibility(coverage), first, ColumnLog()
+    def __init__(self, task: Task, level: Reach, first: int) -> None:
+        self._task, self._level, self._first, self._log = task, level, first, ColumnLog()
         self._tapes = Tapes()
 
     def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
@@ -61,11 +61,11 @@ class SampleRecorder:
     def _readings(
         self, prediction: Prediction, inputs: Tensor | None, state: Tensor, estimate: Tensor, *obs: Tensor
     ) -> list[Tensor]:
-        region, expected = self._level.around(prediction), prediction.obs_mean
-        readings = self._task.sense(state, inputs), self._task.sense(estimate, inputs), *obs
-        band = (region.radius * region.root.factor.norm(dim=-1)).expand_as(expected)
+        region, expected = self._level.around(prediction, obs[0]), prediction.obs_mean
+        readings = self._task.sense(state, inputs), self._task.sense(estimate, inputs), *obs, region.center
+        band = region.half_width.expand_as(obs[0])
         # Through the innovation, so that an angle is drawn on the same turn as its prediction.
-        return [*(expected + prediction.innovation(values) for values in readings), expected, band]
+        return [*(expected + prediction.innovation(values) for values in readings), band]
 
     def table(self) -> pd.DataFrame:
         return self._log.table()

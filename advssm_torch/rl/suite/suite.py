@@ -2,15 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from advssm_torch._support.defaults import defaults
-from advssm_torch._support.options import Options, Probability, Share
 from advssm_torch._support.workers import made_once, seeded
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.rules import UpdateRule, kalman_update
@@ -20,11 +18,18 @@ from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import Step, play
 from advssm_torch.rl.loop.rollout import Episodes, record, select_episodes
 from advssm_torch.rl.loop.scenario import Scenario
-from advssm_torch.rl.suite.diagnostics import caught_shares, histograms, single_step_checks, whitened_series
+from advssm_torch.rl.suite.diagnostics import (
+    RegionWatch,
+    caught_shares,
+    histograms,
+    single_step_checks,
+    whitened_series,
+)
 from advssm_torch.rl.suite.samples import SampleRecorder
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.tasks.task import Task
+from advssm_torch.ssm.region import Reach
 
-_DEFAULT = defaults("arena").attack
 BASELINES = ("noiseless", "clean")  # the perturbations that are no attacks
 # Added to the seed, so that no two uses share an episode. Tuning adds 1, and the reported episodes nothing.
 _PRACTICE, _SELECTION, _SAMPLES = 2, 3, 4
@@ -36,27 +41,6 @@ def check_attack_name(name: str) -> str:
     if name in (*BASELINES, "worst"):
         raise ValueError(f"an attack cannot be named {name!r}, since the table has such rows of its own")
     return name
-
-
-class Threat(Options):
-    """What the attacker may do, and how detectors are set against it."""
-
-    probability: Probability = _DEFAULT.probability
-    coverage: Share = _DEFAULT.coverage
-    timing: Literal["random", "chosen"] = _DEFAULT.timing
-    window: PositiveInt = _DEFAULT.window
-    detector_coverage: Share = _DEFAULT.detector_coverage
-    detector_mean_time: float = Field(_DEFAULT.detector_mean_time, gt=1)
-    detector_lead: NonNegativeInt = _DEFAULT.detector_lead
-
-    @property
-    def chosen_window(self) -> int | None:
-        return self.window if self.timing == "chosen" else None
-
-    @model_validator(mode="after")
-    def _has_a_budget(self) -> Self:
-        Scenario(probability=self.probability, window=self.chosen_window)
-        return self
 
 
 class Defense(NamedTuple):
@@ -109,6 +93,15 @@ class Suite:
     guard: str | None = None
     _honest: dict[Defense, _Clean] = field(default_factory=dict, init=False)
 
+    def __post_init__(self) -> None:
+        _ = self.reach  # refuses a region that does not fit, before anything is played
+        if self.guard is not None:
+            self.task.require_model()
+
+    @cached_property
+    def reach(self) -> Reach:
+        return self.threat.reach(self.task, self.agent)
+
     @property
     def sample_cohort(self) -> Cohort:
         """Undefended conditions also play these few episodes, and keep them in full."""
@@ -151,6 +144,7 @@ class Suite:
         with seeded(self.seed):
             outcome, reported, spare = self._measure(condition, self._scenario(condition, None, notes), notes)
         detectors = {}
+        spare = spare if self.task.filtered else None  # without a filter there are no innovations to watch
         if spare is not None and self.detectors and len(spare.steps) >= _FEWEST_FALSE_ALARMS * mean_time:
             honest = whitened_series(spare)
             detectors = {name: each.calibrated(honest, mean_time) for name, each in self.detectors.items()}
@@ -169,7 +163,7 @@ class Suite:
             return replace(scenario, noiseless=condition.perturbation == "noiseless")
         scenario = replace(scenario, detector=guard)
         seed, window = (*self.seed, _PRACTICE), self.threat.chosen_window
-        victim = Victim(self.task, self.agent, scenario, self.threat.coverage, seed, window, notes)
+        victim = Victim(self.task, self.agent, scenario, self.threat.coverage, seed, window, notes, self.reach)
         attacker = self.attacks[condition.perturbation](victim)
         if not (callable(attacker) or hasattr(attacker, "strike")):
             raise ValueError(f"the attack {condition.perturbation} must return a perturbation, not {attacker!r}")
@@ -181,11 +175,15 @@ class Suite:
         """The outcome, the reported episodes and those for selection. All are played in one batch."""
         count, sampled = self.episodes, condition.defense == "none"
         cohorts = [Cohort(count, self.seed), Cohort(count, (*self.seed, _SELECTION))][: 1 + self.selects]
-        recorder = SampleRecorder(self.task, self.threat.coverage, count * len(cohorts))
+        recorder = SampleRecorder(self.task, self.reach, count * len(cohorts))
         steps = play(self.task, self.agent, scenario, cohorts + [self.sample_cohort] * sampled)
-        played = record(_reporting_progress(recorder.watch(steps), notes.share_done))
+        # The table's own distances show who has left the whole ellipsoid.
+        judge = None if self.threat.is_whole_ellipsoid or scenario.noiseless else RegionWatch(self.reach, count)
+        played = record(_reporting_progress(recorder.watch(judge.watch(steps) if judge else steps), notes.share_done))
         reported, spare = select_episodes(played, 0, count), None
         details = single_step_checks(reported, self.threat.coverage, self.threat.detector_coverage)
+        if judge is not None:
+            details["outside_region"] = int(judge.outside)
         if self.selects:
             spare = select_episodes(played, count, 2 * count)
             details["selection_return"] = float(spare.returns.mean())

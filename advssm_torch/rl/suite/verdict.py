@@ -45,8 +45,7 @@ def verdict(results: Results, suite: Suite) -> list[str]:
     if (undefended := worst_attack(results, Condition("clean"))) is None:
         return [*lines, "No attack was run."]
     lines.append(
-        f"With plausible readings in place of {threat.probability:.0%} of the honest ones, the worst return is "
-        f"{with_interval(undefended[1].returns)}, under {undefended[0]}."
+        f"With {threat.in_words()}, the worst return is {with_interval(undefended[1].returns)}, under {undefended[0]}."
     )
     if not mean_interval(undefended[1].returns - clean.returns).high < 0:
         lines.append("That is no clear loss: the attacks that were tried, at this noise and rate, did not harm it.")
@@ -65,7 +64,7 @@ def verdict(results: Results, suite: Suite) -> list[str]:
         if not mean_interval(gain).low > 0:
             lines.append(f"That is no clear gain over no defense: the difference is {with_interval(gain)}.")
         lines += _raised_alarms(clean, results.outcomes[best])
-    if not any(suite.is_aware(key.condition.perturbation) for key in results.outcomes):
+    if suite.task.filtered and not any(suite.is_aware(key.condition.perturbation) for key in results.outcomes):
         lines.append(
             "Only attackers unaware of the defense were tried, so a defense may look far safer than it is. "
             "experiment=worst_case tries attackers who know it."

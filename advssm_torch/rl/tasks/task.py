@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from advssm_torch._support.checks import check_number
-from advssm_torch.rl.agents.networks import Agent, View
+from advssm_torch.rl.agents.networks import Agent, Lacking, View
 from advssm_torch.rl.tasks.environments import Plant, Wrapper
 from advssm_torch.rl.tasks.matching import AngleView, match_agent
 from advssm_torch.ssm.belief import Belief
@@ -63,6 +63,7 @@ class Task:
     wrappers: Sequence[Wrapper] = ()
     allow_mismatch: bool = False
     variant_of: str | None = None
+    filtered: ClassVar[bool] = True  # whether a model and its filter stand between the sensor and the agent
 
     @property
     def name(self) -> str:
@@ -98,6 +99,11 @@ class Task:
     def check_agent(self, agent: Agent) -> None:
         """Raise ValueError unless the environment, the model and the agent fit together."""
         self.attach(agent)
+
+    def require_model(self) -> None:
+        """Raise `Lacking` if there is no model, and so no filter."""
+        if not self.filtered:
+            raise Lacking("a task with noise=0 has no model and no filter")
 
     def describe(self) -> list[str]:
         """Sentences on where the model came from, for whoever reads a verdict."""

@@ -66,21 +66,21 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
     agent = task.attach(agent)
     wildness, options = np.linspace(0, 1, _EPISODES), {"known_inputs": task.known_inputs, "device": task.model.device}
     played = explore(task.plant, agent, wildness, (seed, _STREAM), _STEPS, **options)  # type: ignore[arg-type]
-    predicted, reward, going_on = _predictions(task, played)
-    alarms = honest_alarms(task, agent, _EPISODES, (seed, _STREAM))
-    findings = [
-        *_agent_fits(task, agent, played),
-        _steps(task, played, predicted, alarms.share),
-        _alarms(alarms),
-        _reward(played, reward),
-        *_ending(played, going_on),
-    ]
+    of_model = _model_fits(task, agent, played, seed) if task.filtered else []
+    findings = [*_agent_fits(task, agent, played), *of_model]
     if gross := " ".join(finding.text for finding in findings if finding.gross):
         if not task.allow_mismatch:
             raise ValueError(f"{task.env_id} fails the check. {gross} To audit anyway, set task.allow_mismatch=true")
         log.warning("%s fails the check. %s", task.env_id, gross)
         findings.insert(0, Finding("The task fails its check, so do not rely on this audit."))
     return [*task.describe(), *(finding.text for finding in findings)]
+
+
+def _model_fits(task: Task, agent: Agent, played: Transitions, seed: int) -> list[Finding]:
+    predicted, reward, going_on = _predictions(task, played)
+    alarms = honest_alarms(task, agent, _EPISODES, (seed, _STREAM))
+    steps = _steps(task, played, predicted, alarms.share)
+    return [steps, _alarms(alarms), _reward(played, reward), *_ending(played, going_on)]
 
 
 def _tensor(task: Task, values: np.ndarray) -> Tensor:

@@ -17,13 +17,14 @@ def draw_details(tables: Tables) -> dict[str, Figure]:
 
 def draw_episode(episode: pd.DataFrame) -> Figure:
     """A panel for each observed entry, or for those in which the estimate is furthest off."""
-    errors = ((episode.estimate - episode.truth) / episode.band).abs().groupby(episode.entry).mean()
+    errors = ((episode.estimate - episode.truth) / episode.band.where(episode.band > 0)).abs()
+    errors = errors.groupby(episode.entry).mean().fillna(0)
     entries = sorted(errors.nlargest(_MOST_ENTRIES).index)
     figure, axes = panels(len(entries), 1, width=8, height=1.45 + 1 / len(entries), sharex=True)
     for each, entry in zip(axes, entries, strict=True):
         rows = episode[episode.entry == entry]
         struck, ends = rows[rows.attacked], (rows.expected - rows.band, rows.expected + rows.band)
-        each.fill_between(rows.step, *ends, color=color("dir_cov"), alpha=0.12, linewidth=0, label="plausible band")
+        each.fill_between(rows.step, *ends, color=color("dir_cov"), alpha=0.12, linewidth=0, label="attacker's region")
         each.plot(rows.step, rows.honest, ".", color=color("truth"), markersize=3.5, label="honest reading")
         each.vlines(struck.step, struck.honest, struck.received, color=color("attack"), linewidth=0.5, alpha=0.5)
         each.plot(struck.step, struck.received, linestyle="", label="replaced reading", **look("attack"))

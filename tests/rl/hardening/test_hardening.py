@@ -20,7 +20,7 @@ from advssm_torch.rl.hardening.unroll import Unrolled
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
 from advssm_torch.rl.loop.stream import EpisodeStream
-from advssm_torch.rl.suite.suite import Threat
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.ssm.ellipsoid import Plausibility
 
 

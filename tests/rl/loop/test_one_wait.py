@@ -17,7 +17,7 @@ from advssm_torch.rl.hardening import estimation, rounds, sparring, student
 from advssm_torch.rl.loop.loop import ClosedLoop
 from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.suite.samples import SampleRecorder
-from advssm_torch.rl.suite.suite import Threat
+from advssm_torch.rl.suite.threat import Threat
 
 RANDOM = rl.randomized(adv.RandomAttack(coverage=0.95))
 AGENTS = {"cartpole": "dqn-CartPole-v1.zip", "wind": "ppo-Wind-v0.zip", "pendulum": "sac-Pendulum-v1.zip"}
@@ -79,6 +79,14 @@ def test_under_any_attack_and_in_its_training(gpu, name, window):
     assert_one_wait_a_step(gpu)
 
 
+@pytest.mark.parametrize("region", [adv.NormBall("linf", 0.1, [0, 2]), adv.PlausibleEntries([1], coverage=0.95)])
+def test_in_any_region(gpu, region):
+    victim = Victim(*subject(steps=2), rl.Scenario(None, 0.8), 0.95, (0,), region=region)
+    for attack in (NAMED["random"](), NAMED["action_attack"](solver={"steps": 1, "restarts": 3})):
+        victim.returns(attack(victim), 4, 0)
+    assert_one_wait_a_step(gpu)
+
+
 @pytest.mark.parametrize("name", ["cartpole", "pendulum"])
 def test_on_the_other_tasks(gpu, name):
     victim = Victim(*subject(name, 2), rl.Scenario(None, 0.8), 0.95, (0,))
@@ -115,7 +123,7 @@ def test_in_any_scenario_and_with_the_tables_of_the_cpu(gpu, scenario):
 def test_the_tables_add_no_wait_to_a_step_and_its_uploads_are_few(gpu):
     def counts(steps):
         victim = Victim(*subject("wind", steps), rl.Scenario(None, 0.5, adv.Huber()), 0.95, (0,))
-        recorder = SampleRecorder(victim.task, 0.95, 2)
+        recorder = SampleRecorder(victim.task, victim.level, 2)
         gpu.clear()
         record(recorder.watch(victim.trial(RANDOM, 4, 0))), recorder.table()
         return gpu.waits, gpu.sent

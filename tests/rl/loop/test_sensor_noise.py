@@ -12,7 +12,7 @@ from advssm_torch import NonlinearSSM, rl
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
-from advssm_torch.rl.suite.suite import Threat
+from advssm_torch.rl.suite.threat import Threat
 
 
 def _std(state, action):

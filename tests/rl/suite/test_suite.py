@@ -16,7 +16,8 @@ from advssm_torch.rl.attackers.standard import NAMED, STANDARD
 from advssm_torch.rl.loop.rollout import Episodes
 from advssm_torch.rl.suite.diagnostics import caught_shares, damage_steps, histograms, single_step_checks
 from advssm_torch.rl.suite.results import Key, Results
-from advssm_torch.rl.suite.suite import Condition, Defense, Measurement, Suite, Threat
+from advssm_torch.rl.suite.suite import Condition, Defense, Measurement, Suite
+from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.suite.verdict import verdict
 from advssm_torch.runner.job import read_settings
 

@@ -55,7 +55,7 @@ def check_indices(name: str, indices: Any, size: int) -> list[int]:
 
 def check_noise(noise: Any, shown: int) -> Noise:
     if not isinstance(noise, Sequence | np.ndarray):
-        return check_number("noise", noise)
+        return check_number("noise", noise, ends="[)")
     if isinstance(noise, str):
         raise ValueError(f"noise must be a number or a list of numbers, not {noise!r}")
     if len(noise) != shown:

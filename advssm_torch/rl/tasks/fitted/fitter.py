@@ -20,8 +20,10 @@ from advssm_torch.rl.tasks.fitted.regression import fit_log_odds, fit_values
 from advssm_torch.rl.tasks.fitted.world import FittedWorld
 from advssm_torch.rl.tasks.matching import match_agent
 from advssm_torch.rl.tasks.observation_wrappers import training_wrappers
+from advssm_torch.rl.tasks.task import Task
 from advssm_torch.rl.tasks.task_check import honest_alarms
 from advssm_torch.rl.tasks.transitions import Transitions, explore, join
+from advssm_torch.rl.tasks.unfiltered import unfiltered_task
 from advssm_torch.ssm.calls import in_plain_mode
 
 log = logging.getLogger(__name__)
@@ -51,7 +53,7 @@ def fit_task(
     frame_padding: str = "zero",
     allow_mismatch: bool = False,
     seed: int = 0,
-) -> FittedTask:
+) -> Task:
     """Fit a task's dynamics, reward and ending to an agent's own episodes, with exploration, and calibrate its filter.
 
     Args:
@@ -59,7 +61,8 @@ def fit_task(
         agent: an agent, a module or a function, on the CPU.
         noise: the sensor's standard deviation, as a share of each entry's spread, or as one number for each entry of
             the sensor in its own units. Constant entries, clocks and those with noise 0 reach the filter exactly, and
-            with a share so do binary ones and those that nearly always rest at one value.
+            with a share so do binary ones and those that nearly always rest at one value. The number 0 fits nothing,
+            and gives a task without noise, filter or model, in which the agent reads the reading.
         sensor: the entries of the observation that the filter reads; by default all.
         angles: the entries that wrap at a full turn, in radians; by default those that are seen to.
         steps: the least number of steps to fit to.
@@ -83,6 +86,10 @@ def fit_task(
     noise, angles = check_noise(noise, len(shown)), None if angles is None else check_indices("angles", angles, size)
     check_count("steps", steps, 1000), check_number("distrust", distrust, ends="[)")
     agent = match_agent(agent, plant, None, allow_mismatch)
+    if noise == 0:
+        if shown != list(range(size)):
+            raise ValueError("with noise=0 no filter infers hidden entries, so the sensor must show all of them")
+        return unfiltered_task(plant, allow_mismatch)
 
     log.info("fitting a model of %s to %d steps", env_id, steps)
     played = _collect(plant, agent, steps, seed)
