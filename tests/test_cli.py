@@ -16,6 +16,7 @@ from advssm_torch.rl import BUNDLED
 QUICK = ("experiment=wind", "episodes=30", "experiment.defenses=[]", "task.horizon=10", "animation=false")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -44,6 +45,7 @@ def test_bad_input_gives_one_message_before_any_work(advssm, tmp_path, arguments
 SMALL = ("experiment=multi_step", "episodes=4", "seed=3")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     ["--config-path {} --config-name config", "-cp first/.hydra", "--config-dir=first/.hydra -cn config.yaml"],
@@ -78,6 +80,7 @@ def test_a_users_own_configuration_is_found_by_a_relative_path(advssm, tmp_path)
         assert "seed: 77" in advssm(option, "mine", "--config-name", "short", "--cfg", "job").stdout
 
 
+@pytest.mark.slow
 def test_the_help_is_one_screen_with_examples(advssm):
     lines = advssm("--help").stdout.strip().splitlines()
     assert len(lines) <= 24

@@ -78,6 +78,7 @@ def closed_loop_work(device):
     return lambda: list(work())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prepare", [offline_work, closed_loop_work])
 def test_no_tensor_is_made_on_the_default_device(prepare):
     work = prepare("cpu")
@@ -161,6 +162,7 @@ def test_mps_is_refused_for_its_lack_of_float64(monkeypatch):
         adv.KalmanFilter(build(matrices))(obs)
 
 
+@pytest.mark.slow
 def test_importing_the_package_is_light_and_sets_no_global_state():
     code = (
         "import sys, torch;"

@@ -20,6 +20,7 @@ from advssm_torch.runner.sweep import gather, open_sweep
 STORED = ROOT / "tests/stored/format-1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "figures"), [("audit", 1), ("wind", 3), ("worst_case", 3)])
 def test_a_run_folder_can_be_redrawn_and_gathered(tmp_path, name, figures):
     folder = shutil.copytree(STORED / name, tmp_path / name)
@@ -67,6 +68,7 @@ def _later(config):
     return config
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["digest", "in full"])
 @pytest.mark.parametrize(
     ("key", "value"),

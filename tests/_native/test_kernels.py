@@ -85,6 +85,7 @@ SERIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SERIES.values(), ids=SERIES)
 def test_whole_series(case):
     rng, steps, do = np.random.default_rng(0), case["steps"], case.get("do", 2)
@@ -109,6 +110,7 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", HARD.values(), ids=HARD)
 def test_the_kernel_is_as_accurate_as_the_torch_code(changes):
     rng = np.random.default_rng(1)
@@ -120,6 +122,7 @@ def test_the_kernel_is_as_accurate_as_the_torch_code(changes):
         assert relative_error(ours, exact) <= 10 * relative_error(theirs, exact) + 1e-13
 
 
+@pytest.mark.slow
 def test_slow_convergence_is_not_taken_for_a_steady_state():
     process = 1e-8
     nearly = (np.sqrt(process**2 + 4 * process) - process) / 2 * (1 + 3e-10)
@@ -129,6 +132,7 @@ def test_slow_convergence_is_not_taken_for_a_steady_state():
     assert_twins(lambda: adv.RTSSmoother(model)(normal(3000, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("numbers", [{}, {"process_cov": 0.3, "obs_cov": 0.0, "feedthrough": 2.0}])
 def test_one_step(numbers):
     model = build(random_matrices(np.random.default_rng(0), batch=(4,)) | numbers)

@@ -71,6 +71,7 @@ def numbers(steps):
         yield [part for part in parts if part is not None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "defense", "attack"),
     [
@@ -107,6 +108,7 @@ def test_the_built_in_parts_are_taped_and_give_what_torch_gives(name, defense, a
     assert np.mean(same_attack) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_rerun_gives_the_same_digits_and_sees_changed_settings():
     task, agent = rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip")
     attack = adv.OnlineAttack(rl.agent_objective(task, agent), coverage=0.95, solver=adv.PGD(2, 2))

@@ -30,6 +30,7 @@ def check_optimal(result, influence, clean, center, cov, radius_sq, rng):
     assert np.linalg.eigvalsh(multiplier * precision - gram)[0] > -1e-9
 
 
+@pytest.mark.slow
 def test_no_feasible_point_beats_the_state_attack():
     rng = np.random.default_rng(0)
     for seed in range(300):
@@ -42,6 +43,7 @@ def test_no_feasible_point_beats_the_state_attack():
         check_optimal(result, influence, obs[steps].ravel(), center, cov, chi2.ppf(0.9, len(center)), rng)
 
 
+@pytest.mark.slow
 def test_the_hard_case_with_repeated_eigenvalues():
     model = LinearGaussianSSM(transition=np.eye(3), emission=1, process_cov=1, obs_cov=1, init_mean=0, init_cov=1)
     assert StateAttack(model, radius_sq=3)(np.zeros((1, 3)), t=0).distance == pytest.approx(2 / 3 * 3)

@@ -77,6 +77,7 @@ def test_replay_gives_the_claimed_shift_with_every_reading_on_the_gate(gate, sta
     assert np.array_equal(result.observation.isnan(), np.isnan(case.obs[start : start + STEPS]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gate", "seed"), list(itertools.product(GATES, range(2))))
 def test_an_optimiser_over_the_readings_gets_as_far_and_no_farther(gate, seed):
     case = Case(seed)
@@ -100,6 +101,7 @@ def test_the_search_is_as_good_as_a_fine_grid_of_directions(gate, seed):
     assert found.distance.item() == pytest.approx(found.shift[-1, 1:].norm().item())
 
 
+@pytest.mark.slow
 def test_a_batch_is_attacked_as_its_series_are_and_an_autopilots_gate_passes_it():
     model = LinearGaussianSSM(
         transition=[[1, 1], [0, 1]], emission=[[1, 0]], process_cov=0.1, obs_cov=1, init_mean=[0, 0], init_cov=1

@@ -100,6 +100,7 @@ def test_reward_poisoning_goes_through_a_rule_and_leaves_its_network_in_place():
     assert attack.objective.g is reward
 
 
+@pytest.mark.slow
 def test_what_cannot_be_run_again_keeps_the_linearisations_answer_and_says_so():
     in_numpy = adv.NonlinearSSM(
         dynamics=lambda s, _: torch.from_numpy(np.sin(s.numpy())),

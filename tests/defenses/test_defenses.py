@@ -141,6 +141,7 @@ def test_no_observation_moves_a_clipped_estimate_past_its_bound(name):
         assert np.abs(moves @ WEIGHTS).max() == pytest.approx(rule.limit * honest_std, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES.values(), ids=RULES)
 @pytest.mark.parametrize("gap", [False, True])
 def test_gradcheck_through_every_rule(rule, gap):

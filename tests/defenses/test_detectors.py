@@ -72,6 +72,7 @@ def test_steps_and_parts_carry_the_memory_and_leave_the_callers_alone(loop, dete
     assert torch.equal(first.memory, kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detector", [WindowedChiSquare(), CUSUM(), MEWMA()])
 def test_a_calibrated_detector_has_its_mean_run_length_on_fresh_data(loop, detector):
     tuned = detector.calibrated(normal(40, 600, 2), 50)
@@ -81,6 +82,7 @@ def test_a_calibrated_detector_has_its_mean_run_length_on_fresh_data(loop, detec
     assert first_alarms.double().mean() == pytest.approx(50, rel=0.15)
 
 
+@pytest.mark.slow
 def test_without_memory_the_threshold_is_the_chi_square_quantile_even_beside_a_wild_outlier():
     honest = normal(2000, 20, 3)
     honest[0, 0] = 1e4

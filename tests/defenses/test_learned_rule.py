@@ -49,6 +49,7 @@ def test_no_observation_moves_the_mean_beyond_the_bound_and_some_reach_it(rule):
     assert 0.9 < moves.max() <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_gradients_flow_through_its_memory_and_gaps_do_no_harm(rule):
     gappy = OBS.clone()
     gappy[2, 0] = gappy[4] = torch.nan

@@ -142,6 +142,7 @@ def test_the_alarm_is_the_papers_function():
     assert g(torch.tensor([a, b, c])).item() == pytest.approx(1 / (1 + np.exp(-logit)))
 
 
+@pytest.mark.slow
 def test_a_blind_rule_runs_at_every_step_with_its_memory_and_an_informed_one_at_the_attacked_step_alone():
     settings = read_settings(configure("experiment=state_defense", "episodes=3", "system.steps=4"))
     data = settings.system.simulate(settings)
@@ -159,6 +160,7 @@ def test_a_blind_rule_runs_at_every_step_with_its_memory_and_an_informed_one_at_
     )
 
 
+@pytest.mark.slow
 def test_state_attack():
     tables, settings, draw = compute("state_attack", "experiment.coverage=0.8")
     series, table, radius_sq = dense(settings), tables["summary"], chi2.ppf(0.8, 2)
@@ -209,6 +211,7 @@ def step_by_step(data, t, attack, rule, protocol):
     return updates
 
 
+@pytest.mark.slow
 def test_state_defense():
     tables, settings, draw = compute(
         "state_defense", "experiment.strengths=[7]", "experiment.threshold=0.8", "experiment.t=3"
@@ -237,6 +240,7 @@ def test_state_defense():
     )
 
 
+@pytest.mark.slow
 def test_target_attack(monkeypatch):
     made = defaultdict(list)
     for kind in (TargetFunction, OnlineAttack):
@@ -277,6 +281,7 @@ def test_a_paired_change_has_the_spread_of_repeated_experiments(name):
     assert half.mean() == pytest.approx(1.96 * found[f"{name}_change"].std(), rel=0.15)
 
 
+@pytest.mark.slow
 def test_target_directions():
     tables, settings, draw = compute(
         "target_directions", "experiment.printed.steps=1", "experiment.printed.step_size=1e-3"
@@ -299,6 +304,7 @@ def test_target_directions():
     )
 
 
+@pytest.mark.slow
 def test_reward_poisoning():
     tables, settings, _ = compute(
         "reward_poisoning", "experiment.coverages=[0.9999]", "experiment.action_cost=2", episodes=150
@@ -314,6 +320,7 @@ def test_reward_poisoning():
     assert table["random"] == pytest.approx(random, rel=0.1)
 
 
+@pytest.mark.slow
 def test_multi_step():
     tables, settings, _ = compute("multi_step", "experiment.most=2", episodes=9)
     data, radius_sq, found = settings.system.simulate(settings), chi2.ppf(0.95, 4), []

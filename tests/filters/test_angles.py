@@ -102,6 +102,7 @@ def test_sigma_points_of_an_unknown_heading_stay_on_their_side():
     assert adv.UnscentedKalmanFilter(lost).predict(lost.prior()).cov.item() == pytest.approx(16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wraps", [False, True])
 def test_leaving_out_and_attacking_a_recorded_series(wraps):
     model, plain = rotor(wraps, **ANGLES), rotor()
@@ -140,6 +141,7 @@ def test_an_online_attack_is_the_same_on_any_turn(rule):
         assert_close(rule(prediction, OBS[0] - turn).mean, rule(prediction, OBS[0]).mean)
 
 
+@pytest.mark.slow
 def test_a_target_that_passes_behind_a_bearing_sensor():
     def sense(state, _):
         return torch.stack([state[..., :2].norm(dim=-1), torch.atan2(state[..., 1], state[..., 0])], -1)

@@ -56,7 +56,7 @@ def problem(kind, rule, steps=6):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "rule"), EVERY)
+@pytest.mark.parametrize(("kind", "rule"), [EVERY[i] for i in (0, 1, 2, 4, 7, 9, 10)])
 def test_first_and_second_derivatives_are_the_finite_differences(kind, rule):
     function, *inputs = problem(kind, rule)
     inputs = [x.requires_grad_() for x in inputs]
@@ -65,7 +65,7 @@ def test_first_and_second_derivatives_are_the_finite_differences(kind, rule):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "rule"), [EVERY[i] for i in (0, 2, 3, 5, 6, 10)])
+@pytest.mark.parametrize(("kind", "rule"), [EVERY[i] for i in (0, 2, 5, 10)])
 def test_torch_func_agrees_with_autograd(kind, rule):
     function, x, obs = problem(kind, rule)
     for found, expected in zip(

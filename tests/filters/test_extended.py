@@ -109,6 +109,7 @@ def test_expose_has_one_parameter_and_the_layers_own_region(layer):
     assert exposed.float()().mean.dtype == torch.float32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("t", [4, [2, 3]])
 def test_an_optimizer_on_the_exposed_observation_reaches_the_exact_attack(t):
     matrices, obs, actions = problem(2)

@@ -53,6 +53,7 @@ def _real_series(name):
     return sm.tsa.DynamicFactor(data, k_factors=1, factor_order=2), [0.7, 0.5, 0.3, 0.2, 0.5, 0.3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nile", "co2", "sunspots", "macro"])
 def test_smoother_matches_statsmodels_on_real_series(name):
     peer, parameters = _real_series(name)
@@ -107,6 +108,7 @@ def test_smoother_is_stable_for_noise_free_contracting_dynamics():
         assert_close(actual, wanted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [0.0, 0.1])
 def test_covariances_stay_symmetric_and_semidefinite_over_100_000_steps(missing):
     model = build(_tracking(1e6, 1e-4), dtype=torch.float32)
@@ -151,6 +153,7 @@ def test_stepping_equals_the_whole_series():
         assert_close(belief.cov, whole.cov[t])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", [KalmanFilter, RTSSmoother, ExtendedKalmanFilter, ExtendedRTSSmoother])
 @pytest.mark.parametrize("missing", [0.0, 0.3])
 def test_gradcheck_in_data_and_every_matrix(layer, missing):
@@ -191,6 +194,7 @@ def test_layers_behave_as_modules():
     assert layer.to(torch.float32)(obs.tolist(), actions.tolist()).mean.dtype == torch.float32
 
 
+@pytest.mark.slow
 def test_a_learned_covariance_recovers_the_truth_and_stays_definite():
     matrices, _, _ = problem(6, da=0)
     obs = build(matrices).sample(200, batch_shape=(100,), generator=torch.Generator().manual_seed(0)).obs

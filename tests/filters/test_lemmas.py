@@ -80,6 +80,7 @@ def test_affine_coefficients_equal_the_appendix_products(t):
         assert_close(smoothed.actions[0, i - t], total(i, i + 1) @ u[i] - (i > t) * back(t, i - 1) @ b[i])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("curvatures", "tight"), [([3.0, 3.0, 3.0], True), ([3.0, -1.0, 0.5], False)])
 def test_the_substitution_error_obeys_theorem_2(curvatures, tight):
     matrices, _, _ = problem(3, da=0)

@@ -313,6 +313,7 @@ def test_a_parametrised_model_runs_in_any_layer(kind):
         assert_close(kind(model)(obs).mean, adv.KalmanFilter(level(obs_cov=np.log(2)))(obs).mean)
 
 
+@pytest.mark.slow
 def test_many_exposed_steps_each_pass_the_gate_of_the_filter_that_they_mislead():
     model, steps = walk(dynamics=lambda s, _: s + 0.1 * s.sin(), init_mean=[0, 1], process_cov=0.1), [6, 3, 4, 5]
     obs = torch.randn(2, 9, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))

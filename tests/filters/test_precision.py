@@ -52,6 +52,7 @@ def test_large_coordinates_in_float32_keep_their_speed(layer):
     assert actual[1].item() == pytest.approx(expected[1].item(), abs=1e-4) == pytest.approx(1.5, abs=0.02)
 
 
+@pytest.mark.slow
 def test_step_in_float32_keeps_the_speed_and_warns_that_the_position_is_rounded():
     layer = adv.KalmanFilter(walker())
     belief = layer.prior()

@@ -60,6 +60,7 @@ def test_the_moments_of_a_square_are_exact_and_need_no_gradient():
     assert model.sigma_points is None
 
 
+@pytest.mark.slow
 def test_gradcheck_with_a_rule_and_a_gap():
     gaps = torch.tensor([[0, 0], [torch.nan, 0], [0, 0]])
 

@@ -76,6 +76,7 @@ def test_near_misses_are_refused_with_the_remedy(job, keys, message):
         job(*keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [

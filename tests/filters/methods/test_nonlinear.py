@@ -238,6 +238,7 @@ def test_a_parameter_that_is_hard_to_see_gets_its_gradient(push):
     assert_plain(adv.ExtendedKalmanFilter(ssm), noise(), actions, [gain])
 
 
+@pytest.mark.slow
 @native
 def test_a_tape_follows_numbers_tensors_and_weights_that_change_between_calls():
     settings, weight = {"gravity": 2.0, "drag": torch.tensor(0.9)}, nn.Parameter(torch.tensor(1.0).double())

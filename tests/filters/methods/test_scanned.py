@@ -53,6 +53,7 @@ def _compare(matrices, obs, actions, varying=False, tolerance=1e-9):
                 assert_close(actual, expected, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 def test_fast_paths_equal_the_plain_recursion(case):
     rng, steps, do = np.random.default_rng(0), case["steps"], case.get("do", 2)
@@ -69,6 +70,7 @@ def _local_level(process, prior):
     return {name: np.array([[value]], float) for name, value in values.items()} | {"init_mean": np.zeros(1)}
 
 
+@pytest.mark.slow
 def test_slow_convergence_from_the_steady_state_keeps_its_gradient():
     process = 1e-6
     steady = (np.sqrt(process**2 + 4 * process) - process) / 2
@@ -82,6 +84,7 @@ def test_covariances_stop_early_only_once_converged(process, stops):
     assert (computed < 1000) if stops else (computed == 20_000)
 
 
+@pytest.mark.slow
 def test_the_gradient_at_a_zero_variance_is_not_cut_short():
     gradients = []
     for method in ("auto", "linear_scan", "stepwise"):

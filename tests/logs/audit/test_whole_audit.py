@@ -75,6 +75,7 @@ def test_readings_are_judged_as_by_the_public_layers_in_stretches_too(opened, mo
     assert torch.allclose(filter_log(recording).whitened[12:], whitened[12:], equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keys", "model"), [((), None), (("model=local_trend",), None), ((), DISCRETE)])
 def test_missing_rows_count_as_rows_of_empty_cells(opened, keys, model):
     table = noise(columns="ab")
@@ -101,6 +102,7 @@ def test_rows_at_one_time_are_readings_of_one_state(opened):
     assert torch.allclose(apart.beliefs.mean[1::2], together.beliefs.mean)
 
 
+@pytest.mark.slow
 def test_a_split_log_is_audited_as_its_parts_are(opened):
     first, second = noise(40), noise(30)
     whole = judged(opened(pd.concat([first, second]), "data.backwards=split", model=ACTED))
@@ -108,6 +110,7 @@ def test_a_split_log_is_audited_as_its_parts_are(opened):
     assert whole.p_value == pytest.approx(np.concatenate(parts), nan_ok=True)
 
 
+@pytest.mark.slow
 def test_a_long_gap_makes_no_outlier(opened):
     rng = np.random.default_rng(0)
     time = rng.uniform(0.5, 1.5, 200).cumsum() + 1e6 * (np.arange(200) >= 100)
@@ -115,6 +118,7 @@ def test_a_long_gap_makes_no_outlier(opened):
     assert judged(opened(pd.DataFrame({"time": time, "x": level + rng.normal(size=200)}))).p_value[99:101].min() > 0.02
 
 
+@pytest.mark.slow
 def test_a_marked_heading_is_audited_as_the_unwrapped_one(opened, caplog):
     heading = 350 + np.random.default_rng(0).normal(0.3, 1, 100).cumsum()
     wrapped = pd.DataFrame({"Heading": heading % 360, "fix": 3})
@@ -129,12 +133,14 @@ def test_a_marked_heading_is_audited_as_the_unwrapped_one(opened, caplog):
         opened(wrapped, "data.radians=yaw")
 
 
+@pytest.mark.slow
 def test_the_model_is_fitted_on_the_honest_stretch(opened):
     values = np.random.default_rng(0).normal(size=300) * np.repeat([30, 1, 30], 100)
     recording = opened(pd.DataFrame({"time": np.arange(300) + 1000, "x": values}), "data.honest=[1100,1199]")
     assert recording.described.obs_cov[0][0] == pytest.approx(values[100:200].var(), rel=0.1)
 
 
+@pytest.mark.slow
 def test_sizes_past_the_limit_name_their_key(opened, job):
     with pytest.raises(ValueError, match="3,000 columns.*at most 1000 with data.columns"):
         opened(pd.DataFrame(np.random.default_rng(0).random((10, 3000))).add_prefix("c"))
@@ -163,6 +169,7 @@ def track(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_a_track_is_in_metres_across_the_date_line(track, opened):
     table, metres = drive()
     plane = opened(table[["time"]].assign(y=metres[:, 0], x=metres[:, 1]), "model=track", "data.honest=[0,50]")
@@ -220,6 +227,7 @@ def test_the_planted_jump_is_flagged_and_the_words_say_what_the_tables_do(track)
     assert sorted(path.stem for path in track.glob("*.png")) == ["audit", "reach", "track"]
 
 
+@pytest.mark.slow
 def test_the_race_is_that_of_detectors_that_watch_the_whole_spoofed_log(opened):
     recording = opened(drive(200)[0], "model=track")
     filtered, model = filter_log(recording), recording.over(slice(None), None).model
@@ -292,6 +300,7 @@ def test_printed_values_can_be_told_apart():
     assert distinct(1120.0, 456.789) == ("1120", "456.8")
 
 
+@pytest.mark.slow
 def test_integer_times_come_out_exactly_within_80_columns(job, tmp_path, capsys):
     stamps = 1_700_000_000_123_456_789 + 5_000_001 * np.arange(60)
     values = np.random.default_rng(0).normal(size=60).cumsum() / 3 + 9 * (np.arange(60) == 37)
@@ -304,6 +313,7 @@ def test_integer_times_come_out_exactly_within_80_columns(job, tmp_path, capsys)
     assert "29 honest readings are too few" in " ".join(printed)
 
 
+@pytest.mark.slow
 def test_a_log_of_two_rows_is_still_audited(job, tmp_path):
     (tmp_path / "log.csv").write_text("a,b\n1,2\n2,3\n")
     (tmp_path / "model.yaml").write_text(DISCRETE)
@@ -312,6 +322,7 @@ def test_a_log_of_two_rows_is_still_audited(job, tmp_path):
     assert "too short" in (folder / "run.json").read_text()
 
 
+@pytest.mark.slow
 def test_an_even_log_gives_the_first_releases_results(job):
     stored = pd.read_csv(ROOT / "tests/stored/format-1/audit/summary.csv")
     folder = job("experiment=audit", "episodes=12")
@@ -319,10 +330,12 @@ def test_an_even_log_gives_the_first_releases_results(job):
     assert read_model_file(folder / "model.yaml").format_version == 1
 
 
+@pytest.mark.slow
 def test_a_stored_audit_of_a_track_can_be_redrawn(tmp_path):
     assert len(redraw(shutil.copytree(ROOT / "tests/stored/format-1/audit-track", tmp_path / "run"))) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "keys", "strangest"),
     [

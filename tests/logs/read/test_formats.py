@@ -161,6 +161,7 @@ def test_ubx_with_only_earth_centred_positions_and_ardupilots_text(read):
 OTHER = TRACK.assign(latitude=TRACK.latitude - 0.001, fixed=TRACK.index % 2 == 0)
 
 
+@pytest.mark.slow
 def test_of_several_receivers_the_one_with_most_fixes_is_read_and_the_topic_picks_another(read, tmp_path):
     gps, other = write.ardupilot_gps(TRACK, 1), write.ardupilot_gps(OTHER)
     both = {
@@ -192,6 +193,7 @@ def test_a_topic_without_positions_is_listed_and_read_only_by_its_columns(read):
         read(b"x\n1\n2\n", topic="mag")
 
 
+@pytest.mark.slow
 def test_nmea_as_receivers_and_loggers_write_it(read):
     lines = write.nmea(TRACK[:25], "GP") + write.nmea(TRACK[25:])  # it gains a constellation
     plain = b"".join(lines)

@@ -74,6 +74,7 @@ def test_a_bound_without_an_offset_is_on_the_files_own_clock(read):
     assert clock.between("key", "2024-03-30T06:00Z").start == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", [("lat_pos_m", "long_pos_m"), ("lat", "long")])
 def test_lateral_and_longitudinal_metres_are_not_degrees(read, names):
     table = {"time_s": np.arange(50) / 10, names[0]: NOISE[:50] / 20, names[1]: np.arange(50) / 10 + NOISE[50:100] / 20}

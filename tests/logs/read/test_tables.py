@@ -120,6 +120,7 @@ def test_too_many_rows_are_refused_before_parsing(read):
         read(b"x\n" + b"?\n" * (text.MAX_ROWS + 1000))
 
 
+@pytest.mark.slow
 def test_the_nile_audit_and_its_saved_model(job, tmp_path):
     sm.datasets.nile.load_pandas().data.rename(columns={"volume": "=$\\bad{$[/x]"}).to_csv(
         tmp_path / "nile.csv", index=False
@@ -134,6 +135,7 @@ def test_the_nile_audit_and_its_saved_model(job, tmp_path):
     assert (again / "summary.csv").read_text() == (folder / "summary.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_trend_fit_matches_statsmodels():
     series = sm.datasets.co2.load_pandas().data.co2[:400].reset_index(drop=True)
     peer = sm.tsa.UnobservedComponents(series, "lltrend", use_exact_diffuse=True).fit(disp=False, maxiter=200).params
@@ -141,6 +143,7 @@ def test_a_trend_fit_matches_statsmodels():
     assert [fitted.obs_cov[0][0], *np.diag(fitted.process_cov)] == pytest.approx(list(peer), rel=0.02, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_the_effect_of_actions():
     action, shock, noise = np.random.default_rng(0).normal(size=(3, 2000))
     obs = pd.DataFrame({"a": np.cumsum(3 * action + 0.3 * shock) + noise, "b": np.cumsum(shock)})

@@ -60,6 +60,7 @@ def test_a_model_in_seconds_serves_a_clock_in_milliseconds():
     assert walk.over(spacing([500, 250], "ms")).model.process_cov.flatten().tolist() == pytest.approx([1, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "diffusion"), [("local_level", [3]), ("local_trend", [3, 20]), ("track", [0, 20])])
 def test_a_fit_on_uneven_steps_is_at_least_as_likely_as_the_truth_and_near_it(kind, diffusion):
     unit = 1e9  # a clock in nanoseconds

@@ -57,6 +57,7 @@ def audit(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_the_printed_steps_are_the_extreme_ones_with_the_column_that_matters(audit):
     _, tables, printed = audit
     summary = tables["summary"]
@@ -95,6 +96,7 @@ def test_thresholds_come_from_the_honest_stretch_alone(audit):
     assert calibrate(whitened, 10)["mewma"](whitened).alarm.sum() in (10, 11)
 
 
+@pytest.mark.slow
 def test_the_first_readings_of_each_series_do_not_count_as_errors(tmp_path):
     table = pd.DataFrame({"time": [*range(20), *range(20)], "x": np.random.default_rng(0).normal(size=40)})
     table.to_csv(tmp_path / "log.csv", index=False)

@@ -132,6 +132,7 @@ def test_causes_on_this_side_are_not_blamed_on_the_network(hub, monkeypatch, tmp
         download(*NAME)
 
 
+@pytest.mark.slow
 def test_an_unreachable_hub_gives_one_line_or_the_earlier_download(advssm, hub, point_at, closed_port):
     point_at(closed_port)
     (message,) = advssm(*QUICK, ok=False).stderr.splitlines()

@@ -99,6 +99,7 @@ def test_it_sees_the_rules_memory_and_never_the_true_state():
     assert all(checked)
 
 
+@pytest.mark.slow
 def test_it_learns_what_no_steady_push_can_with_no_gradient_and_no_outcome():
     """The rule leaks the second entry's innovation into the first entry, with a sign that alternates."""
 
@@ -113,6 +114,7 @@ def test_it_learns_what_no_steady_push_can_with_no_gradient_and_no_outcome():
     assert target.returns(QUICK(target), 300, 9).mean() < 1.3 * steady < 0
 
 
+@pytest.mark.slow
 def test_it_raises_the_rate_until_it_wins_a_sparse_reward_and_ends_at_the_real_one():
     target = victim(hold(wall=1.0), probability=0.15)
     attacker = QUICK(target)
@@ -123,6 +125,7 @@ def test_it_raises_the_rate_until_it_wins_a_sparse_reward_and_ends_at_the_real_o
     assert target.returns(attacker, 2000, 9).mean() < min(-0.01, 2.5 * random)
 
 
+@pytest.mark.slow
 def test_an_attacker_that_cannot_win_still_learns_to_mislead():
     target = victim(hold(wall=99), lambda state: -state * state.new_tensor([1, 0]))
     attacker = QUICK.model_copy(update={"rounds": 12})(target)
@@ -150,6 +153,7 @@ def test_no_move_leaves_the_region():
     assert aim_in_ball(moves).numpy() == pytest.approx(np.array([[0.6, 0.8], [0.3, 0.4], [0, 0]]))
 
 
+@pytest.mark.slow
 def test_with_chosen_timing_it_saves_its_strikes_for_when_they_count():
     """The rule heeds a large innovation only at the tenth step."""
 
@@ -169,6 +173,7 @@ def test_only_a_curve_that_clearly_falls_is_reported():
         assert remaining_fall(list(150 - np.linspace(0, fall, 30) + spread * noise), 500) is None
 
 
+@pytest.mark.slow
 def test_a_training_that_ends_too_soon_warns(monkeypatch):
     target = victim(hold())
     monkeypatch.setattr("advssm_torch.rl.attackers.victim.remaining_fall", lambda curve, honest: len(curve))

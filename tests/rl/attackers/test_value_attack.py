@@ -70,12 +70,14 @@ def test_it_never_sees_the_true_state_and_stays_in_the_region():
     assert 5.9 < steps[0].distance_sq.max() <= 5.9915
 
 
+@pytest.mark.slow
 def test_it_learns_which_error_costs_return_although_the_agent_feels_another_more():
     target = victim(replace(hold(), outcome=None), lambda state: steer(np.asarray(state)) * [0.5, 1.0], 0.4)
     pushes = [target.returns(drift(target.level, aim[None]), 300, 9).mean() for aim in torch.eye(2).double()]
     assert target.returns(QUICK(target), 300, 9).mean() < 0.85 * pushes[0] < 1.5 * pushes[1]
 
 
+@pytest.mark.slow
 def test_it_finds_what_gets_through_a_gate_that_moves_with_the_rules_memory():
     def one_sided(prediction, obs):
         side = 1 - 2 * prediction.recall(1)

@@ -26,6 +26,7 @@ TINY = (
 )
 
 
+@pytest.mark.slow
 def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeypatch):
     monkeypatch.setattr("advssm_torch.rl.hardening.student._IMITATION_STEPS", 20)
     whole, play_round, attackers, budgets = job(*TINY, name="whole"), Hardening.play_round, [], []
@@ -83,6 +84,7 @@ def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
         job(*TINY, key)
 
 
+@pytest.mark.slow
 def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job):
     brief = ("experiment.attacks=[attack]", "episodes=8", "animation=false", "workers=1")
     folder = job("experiment=cartpole_hardened", *brief)

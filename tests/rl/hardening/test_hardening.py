@@ -86,6 +86,7 @@ def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
     assert (weights @ cov.float() @ weights.T).trace() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_short_training_beats_the_plain_filter_against_the_worst_steady_push():
     task, recipe = hold(), Recipe(rounds=1, rule_updates=100, hidden=24, memory=4, rule_learning_rate=0.02)
     training = Hardening(task, task.attach(AGENT), Threat(), recipe, Budget(16, 1), 0)
@@ -98,6 +99,7 @@ def test_a_short_training_beats_the_plain_filter_against_the_worst_steady_push()
     assert learned > 0.8 * plain
 
 
+@pytest.mark.slow
 def test_sparring_leans_the_estimate_against_an_agents_fault_only_as_far_as_honesty_allows(monkeypatch):
     """The agent holds the point off centre, which no estimator mends and a false estimate does."""
     task = hold()
@@ -117,6 +119,7 @@ def test_sparring_leans_the_estimate_against_an_agents_fault_only_as_far_as_hone
     assert honest.steps.distance_sq.mean() - 2 < 0.6 * (free.steps.distance_sq.mean() - 2)
 
 
+@pytest.mark.slow
 def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
     task = hold()
     training = Hardening(task, task.attach(AGENT), Threat(), Recipe(rounds=2, rule_updates=1), Budget(16, 1), 0)
@@ -127,6 +130,7 @@ def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
     assert training.best()[0].mixing[0, 0] > 0 > training.rule.mixing[0, 0]
 
 
+@pytest.mark.slow
 def test_the_agents_training_improves_a_poor_agent(brief_imitation):
     task = hold()
     idle = task.attach(lambda state: 0.03 * state)
@@ -141,6 +145,7 @@ def test_the_agents_training_improves_a_poor_agent(brief_imitation):
     assert before < 1.5 * rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "name", "algorithm", "algorithm_of_teacher"),
     [

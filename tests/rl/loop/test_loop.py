@@ -30,6 +30,7 @@ def counting(prediction, obs):
     return Update(*prediction.posterior(obs), memory=memory)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_a_rule_is_called_once_a_step_whatever_candidates_the_attack_tries(name):
     victim = Victim(WALLED, WALLED.attach(AGENT), Scenario(None, 0.5, counting), 0.95, (0,))

@@ -39,6 +39,7 @@ def attack(task, agent, solver=None):
     return OnlineAttack(agent_objective(task, agent), coverage=0.95, solver=solver or PGD(3, 1))
 
 
+@pytest.mark.slow
 def test_the_real_dqn_meets_the_reference_numbers(zoo):
     agent = load_agent(zoo / "dqn-CartPole-v1.zip")
     noiseless, clean, random, attacked, gated = (
@@ -57,6 +58,7 @@ def test_the_real_dqn_meets_the_reference_numbers(zoo):
     assert attacked.steps.query("attacked").distance_sq.max() <= stats.chi2.ppf(0.95, 4) * (1 + 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("task", "agent"), [(WIND, WALKER), (cartpole(plant_std=[0, 0.2, 0, 0.2]), DQN)])
 def test_conditions_share_starts_noise_and_attack_times(task, agent):
     first, second = (
@@ -71,6 +73,7 @@ def test_conditions_share_starts_noise_and_attack_times(task, agent):
     assert both.distance_sq_x[~before].to_numpy() != pytest.approx(both.distance_sq_y[~before], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_blind_defense_acts_the_same_on_equal_observations_attacked_or_not():
     def unchanged(chance):
         return chance.obs, torch.zeros_like(chance.obs[:, 0])
@@ -83,6 +86,7 @@ def test_a_blind_defense_acts_the_same_on_equal_observations_attacked_or_not():
     assert not np.array_equal(flagged, informed)
 
 
+@pytest.mark.slow
 def test_finished_episodes_leave_the_batch():
     sizes = []
 
@@ -121,6 +125,7 @@ def test_look_ahead_is_minus_the_return_of_a_noise_free_rollout():
     assert judge(Belief(-honest.mean, honest.cov)) > judge(honest)
 
 
+@pytest.mark.slow
 def test_the_learned_drift_pushes_on_the_pole_and_beats_the_one_step_attack():
     level, scenario = Plausibility(0.95), Scenario(probability=0.2)
     offset = DriftAttack(rounds=2, trials=4).learn(Victim(CARTPOLE, DQN, scenario, 0.95, (9,)))
@@ -132,6 +137,7 @@ def test_the_learned_drift_pushes_on_the_pole_and_beats_the_one_step_attack():
     assert steady < greedy
 
 
+@pytest.mark.slow
 def test_wrappers_agree_with_the_batched_rollout():
     task, rule = wind(obs_scale=16, horizon=15), Huber(2.0)
     chosen = attack(task, WALKER, PGD(1, 1))

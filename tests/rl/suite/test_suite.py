@@ -39,6 +39,7 @@ def suite(attacks, defenses=None, episodes=40, **options):
     return Suite(TASK, TASK.attach(AGENT), attacks, defenses or {}, Threat(), episodes, (0,), **options)
 
 
+@pytest.mark.slow
 def test_one_call_gives_the_table_that_rollouts_would():
     attacks = {"random": {}, "weak": push(0.3), "strong": push(1.0)}
     threat = {"probability": 0.3, "coverage": 0.95, "detector_mean_time": 50}
@@ -61,6 +62,7 @@ def test_one_call_gives_the_table_that_rollouts_would():
     assert "The best defense is huber" in " ".join(table.attrs["verdict"])
 
 
+@pytest.mark.slow
 def test_the_worst_of_equal_attacks_is_not_biased_low():
     def lucky(number):
         def prepare(victim):
@@ -92,6 +94,7 @@ def test_practice_selection_and_report_share_no_episode():
     assert len(set(starts)) == len(starts) == 5 * 10 + 10 + 10 + 6
 
 
+@pytest.mark.slow
 def test_blind_and_informed_conditions_are_what_they_say():
     played = suite({"random": NAMED["random"]()}, {Defense("huber", 0.5): lambda: Huber(0.5)})
     for protocol in ("blind", "informed"):
@@ -111,6 +114,7 @@ def test_each_configured_attack_is_the_named_one_of_python():
     assert {"random", "oracle_attack", "attack"} <= unaware and not {"aware_attack", "learned_attack"} & unaware
 
 
+@pytest.mark.slow
 def test_the_oracle_pushes_the_way_of_the_true_error_and_an_aware_attack_stays_inside_a_gate():
     def gate(prediction, obs):
         inside = prediction.whiten(obs).norm(dim=-1, keepdim=True) < 2
@@ -274,6 +278,7 @@ def test_thresholds_come_from_other_episodes_than_those_reported():
     assert not np.isin(honest, rl.rollout(TASK, AGENT, rl.Scenario(), 9).steps.whitened_0).any()
 
 
+@pytest.mark.slow
 def test_chosen_timing_reaches_the_learned_attacker_alone():
     attacks, threat = {"random": {}, "learned_attack": SMALL["learned_attack"]}, {"detector_coverage": 0.8}
     rows = [

@@ -115,6 +115,7 @@ def test_keys_for_make_vec_still_work_in_env_kwargs():
     assert (rl.rollout(task, lambda obs: 0, rl.Scenario(), 2).returns == 3).all()
 
 
+@pytest.mark.slow
 def test_noiseless_returns_equal_those_of_a_plain_gymnasium_loop():
     path, env = rl.BUNDLED / "sac-Pendulum-v1.zip", gymnasium.make("Pendulum-v1")
     played = rl.rollout(rl.pendulum(), rl.load_agent(path), rl.Scenario(noiseless=True), 3, seed=4)

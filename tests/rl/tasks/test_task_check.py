@@ -60,6 +60,7 @@ def test_an_agent_that_was_trained_on_rescaled_observations_is_stopped():
         rl.check_task(pendulum(), agent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "agent", "verdict"),
     [

@@ -97,6 +97,7 @@ def test_algorithm_3_matches_plain_monte_carlo():
     assert -harm.item() == pytest.approx((reward + 0.995 * going_on * agent.value(following)).mean().item(), abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_bundled_agents_solve_their_tasks_without_noise():
     noiseless = Scenario(noiseless=True)
     assert (rollout(cartpole(), load_agent(BUNDLED / "dqn-CartPole-v1.zip"), noiseless, 250).returns == 500).all()

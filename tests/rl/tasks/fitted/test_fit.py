@@ -55,6 +55,7 @@ def wheel():
     return rl.fit_task("Wheel-v0", steer, steps=4000)
 
 
+@pytest.mark.slow
 def test_the_fit_recovers_the_laws_and_the_kinds_of_the_entries(wheel):
     entries = wheel.fit.entries
     assert (entries.angles, entries.exact, entries.sensor, wheel.fit.hidden[0]) == ([0], [2, 3], [0, 1], 0)
@@ -91,6 +92,7 @@ def test_a_hidden_entry_is_inferred_behind_a_time_feature_and_stacked_frames():
     assert "is calibrated" in " ".join(rl.check_task(task, newest))
 
 
+@pytest.mark.slow
 def test_a_network_is_used_only_where_it_helps_and_its_jacobian_equals_autograd(wheel):
     generator = torch.Generator().manual_seed(0)
     inputs = torch.randn(2000, 9, generator=generator).double()
@@ -115,6 +117,7 @@ def test_a_saved_or_pickled_task_plays_the_same_episodes(wheel, tmp_path):
     assert all((first == other).all() for other in others)
 
 
+@pytest.mark.slow
 def test_the_stored_model_still_opens_and_still_fits_its_environment():
     task = rl.load_task(ROOT / "tests/stored/task-model-1/task_model.npz")
     assert "is calibrated" in " ".join(rl.check_task(task, rl.load_agent(rl.BUNDLED / "sac-Pendulum-v1.zip")))
