@@ -7,6 +7,7 @@ from torch import Tensor
 
 from advssm_torch._support.checks import check_count
 from advssm_torch.objectives.base import Judge, sampler
+from advssm_torch.objectives.recall import Remember, recalling
 from advssm_torch.objectives.returns import OfAgent, OfState, World
 from advssm_torch.ssm.angles import next_to
 from advssm_torch.ssm.belief import Belief
@@ -56,10 +57,11 @@ class LookAhead(OfAgent):
 
     The plant starts at the honest mean and the filter at the candidate. The sum is closed by the `value` of the last
     state or, without `trust_critic`, of the first, so that only rewards and the chance of going on tell candidates
-    apart.
+    apart. An agent's memory is carried through the simulation by `remember`.
     """
 
     _shown = ("discount", "horizon", "trust_critic")
+    remember: Remember | None = None
 
     def __init__(
         self,
@@ -69,10 +71,11 @@ class LookAhead(OfAgent):
         discount: float,
         horizon: int,
         trust_critic: bool = True,
+        remember: Remember | None = None,
     ) -> None:
         super().__init__(policy, value, world=world)
         self.world, self.policy, self.value, self.discount = world, policy, value, discount
-        self.horizon, self.trust_critic = check_count("horizon", horizon), trust_critic
+        self.horizon, self.trust_critic, self.remember = check_count("horizon", horizon), trust_critic, remember
 
     def forward(self, reference: Belief) -> Judge:
         mixture, model = self.policy(reference), self.world.model
@@ -80,8 +83,11 @@ class LookAhead(OfAgent):
         def judge(candidate: Belief) -> Tensor:
             pair = torch.stack(torch.broadcast_tensors(reference.mean, candidate.mean))
             total, weight = torch.zeros_like(pair[0, ..., 0]), torch.ones_like(pair[0, ..., 0])
+            memory = None
             for _ in range(self.horizon):
-                actions, shares = mixture(pair[1])
+                with recalling(memory):
+                    actions, shares = mixture(pair[1])
+                    memory = self.remember(pair[1]) if self.remember else None
                 before = pair.unsqueeze(1).expand(2, *shares.shape, -1)
                 following, expected = self.world.advance(before, actions)
                 reward, continuing = self.world.judge_step(before[0], actions, following)
@@ -91,6 +97,7 @@ class LookAhead(OfAgent):
                 branches = torch.stack([following, estimate])
                 branches = next_to(branches, branches[:, :1], model.angular_states)
                 pair = model.wrap_state((branches * shares.unsqueeze(-1)).sum(1))
-            return -(total + weight * self.value(pair[0] if self.trust_critic else reference.mean))
+            with recalling(memory if self.trust_critic else None):
+                return -(total + weight * self.value(pair[0] if self.trust_critic else reference.mean))
 
         return judge

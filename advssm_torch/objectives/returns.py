@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.objectives.base import Judge, Tangent, sampler
 from advssm_torch.objectives.component import Borrowed, Component
+from advssm_torch.objectives.recall import Remember, recalling
 from advssm_torch.solvers.problem import Harm
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.belief import Belief
@@ -51,11 +52,19 @@ class OneStepReturn(OfAgent):
     """Q(s, a) from a critic, as in Algorithm 3: reward plus discounted value, averaged over sampled transitions."""
 
     _shown = ("discount", "samples")
+    remember: Remember | None = None
 
     def __init__(
-        self, world: World, value: OfState, discount: float, samples: int = 8, generator: torch.Generator | None = None
+        self,
+        world: World,
+        value: OfState,
+        discount: float,
+        samples: int = 8,
+        generator: torch.Generator | None = None,
+        remember: Remember | None = None,
     ) -> None:
         super().__init__(value, world=world)
+        self.remember = remember
         self.world, self.value, self.discount = world, value, discount
         self.samples = check_count("samples", samples)
         self._noise = FixedNoise(generator)
@@ -64,7 +73,8 @@ class OneStepReturn(OfAgent):
         mean = self.world.advance(state, action)
         following = mean + matvec(self.world.process_factor(state, action), self._noise(self.samples, mean))
         reward, continuing = self.world.judge_step(state, action, following)
-        return (reward + self.discount * continuing * self.value(following)).mean(0)
+        with recalling(self.remember(state) if self.remember else None):
+            return (reward + self.discount * continuing * self.value(following)).mean(0)
 
 
 class WorstAction(OfAgent):

@@ -6,7 +6,16 @@ import re
 import torch
 from torch import Tensor, nn
 
-from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, GaussianHead, QuantileMean, SureHead
+from advssm_torch.rl.agents.lstm import LSTMCore, StackedLSTM
+from advssm_torch.rl.agents.networks import (
+    Agent,
+    ContinuousAgent,
+    DiscreteAgent,
+    GaussianHead,
+    LatentPart,
+    QuantileMean,
+    SureHead,
+)
 from advssm_torch.rl.agents.pickles import read_field
 from advssm_torch.rl.agents.spaces import Fields, Unsupported, class_name, read_space
 
@@ -20,11 +29,12 @@ _ALGORITHMS = {
     "stable_baselines3.sac.policies": "SAC",
     "stable_baselines3.td3.policies": "TD3",
     "sb3_contrib.ars.policies": "ARS",
+    "sb3_contrib.common.recurrent.policies": "RecurrentPPO",
     "sb3_contrib.qrdqn.policies": "QR-DQN",
     "sb3_contrib.tqc.policies": "TQC",
 }
 _ARS_DISCOUNT = 0.99  # it trains without one
-ACTOR_CRITICS = ("PPO", "A2C", "TRPO")
+ACTOR_CRITICS = ("PPO", "A2C", "TRPO", "RecurrentPPO")
 
 
 def _algorithm(data: Fields) -> str:
@@ -44,14 +54,14 @@ class _Weights:
     def __init__(self, weights: dict[str, Tensor], activation: type[nn.Module], bias_optional: bool) -> None:
         self.left, self.activation, self.bias_optional = dict(weights), activation, bias_optional
 
-    def linear(self, prefix: str) -> nn.Linear:
-        weight = self.left.pop(f"{prefix}.weight")
-        biased = f"{prefix}.bias" in self.left or not self.bias_optional
+    def linear(self, prefix: str, suffix: str = "") -> nn.Linear:
+        weight = self.left.pop(f"{prefix}.weight{suffix}")
+        biased = f"{prefix}.bias{suffix}" in self.left or not (self.bias_optional or suffix)
         # On the meta device, so that nothing is drawn from the global generator.
         layer = nn.Linear(weight.shape[1], weight.shape[0], biased, device="meta")
         layer.weight = nn.Parameter(weight)
         if biased:
-            layer.bias = nn.Parameter(self.left.pop(f"{prefix}.bias"))
+            layer.bias = nn.Parameter(self.left.pop(f"{prefix}.bias{suffix}"))
         return layer
 
     def hidden(self, prefix: str) -> list[nn.Module]:
@@ -65,6 +75,12 @@ class _Weights:
         if f"{prefix}.0.weight" not in self.left:
             raise KeyError(f"{prefix}.0.weight")
         return nn.Sequential(*self.hidden(prefix)[:-1])
+
+    def lstm(self, prefix: str) -> StackedLSTM | None:
+        layers: list[tuple[nn.Linear, nn.Linear]] = []
+        while f"{prefix}.weight_ih_l{len(layers)}" in self.left:
+            layers.append((self.linear(prefix, f"_ih_l{len(layers)}"), self.linear(prefix, f"_hh_l{len(layers)}")))
+        return StackedLSTM(layers) if layers else None
 
     def check_used(self) -> None:
         for name in self.left:
@@ -91,16 +107,28 @@ def build_agent(data: Fields, weights: dict[str, Tensor]) -> Agent:
     discount = _ARS_DISCOUNT if algorithm == "ARS" else float(read_field(data["gamma"]))
     common = (algorithm, len(observations[0]), discount)
     source = _Weights(weights, _activation(options, algorithm), bias_optional=algorithm == "ARS")
-    agent: Agent
+    agent: DiscreteAgent | ContinuousAgent
     if isinstance(actions, int):
         agent = DiscreteAgent(*common, actions, *_discrete_networks(source, algorithm, actions))
         agent.has_critic = algorithm != "ARS"
     else:
         low, high = (torch.tensor(end, dtype=torch.float32, device="cpu") for end in actions)
         agent = ContinuousAgent(*common, (low, high), *_continuous_networks(source, algorithm, data, options))
+    if (lstm := source.lstm("lstm_actor")) is not None:
+        _add_core(agent, lstm, source)
     source.check_used()
     agent.input_bounds = observations
     return agent
+
+
+def _add_core(agent: DiscreteAgent | ContinuousAgent, lstm: StackedLSTM, source: _Weights) -> None:
+    own = source.linear("critic") if "critic.weight" in source.left else source.lstm("lstm_critic")
+    agent.core = core = LSTMCore(lstm, own)
+    agent.memory_size = core.memory_size
+    critic = agent.critic if isinstance(agent, DiscreteAgent) else agent.critics[0]
+    assert isinstance(agent.actor, nn.Sequential) and isinstance(critic, nn.Sequential)
+    agent.actor.insert(0, LatentPart(0, lstm.width))
+    critic.insert(0, LatentPart(lstm.width))
 
 
 def _discrete_networks(source: _Weights, algorithm: str, choices: int) -> tuple[nn.Module, nn.Module | None]:

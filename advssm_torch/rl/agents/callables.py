@@ -12,15 +12,15 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Categorical, Distribution
 
-from advssm_torch.rl.agents.recurrence import refuse_memory
+from advssm_torch.rl.agents.recurrence import FORM, state_parameters
 
 Function = Callable[..., Any]
 Call = Callable[[Function, Tensor], Tensor]  # on observations (n, d)
 
 
-def _as_tensor(result: Any) -> Tensor:
+def as_action(result: Any) -> Tensor:
     if isinstance(result, tuple) and not all(isinstance(part, int | float | np.number) for part in result):
-        result = result[0]  # beside a value, say; `adapt` has refused a state
+        result = result[0]  # beside a value, say; a state has been dealt with
     if isinstance(result, Distribution):
         result = result.logits if isinstance(result, Categorical) else result.mode
     if isinstance(result, list) and all(isinstance(part, Tensor) for part in result):
@@ -29,23 +29,23 @@ def _as_tensor(result: Any) -> Tensor:
 
 
 def _tensor_batch(function: Function, observations: Tensor) -> Tensor:
-    return _as_tensor(function(observations))
+    return as_action(function(observations))
 
 
 def _array_batch(function: Function, observations: Tensor) -> Tensor:
-    return _as_tensor(function(observations.detach().cpu().numpy()))
+    return as_action(function(observations.detach().cpu().numpy()))
 
 
 def _vectorised(function: Function, observations: Tensor) -> Tensor:
-    return torch.vmap(lambda row: _as_tensor(function(row)))(observations)
+    return torch.vmap(lambda row: as_action(function(row)))(observations)
 
 
 def _each_array(function: Function, observations: Tensor) -> Tensor:
-    return torch.stack([_as_tensor(function(row)).double() for row in observations.detach().cpu().numpy()])
+    return torch.stack([as_action(function(row)).double() for row in observations.detach().cpu().numpy()])
 
 
 def _each_tensor(function: Function, observations: Tensor) -> Tensor:
-    return torch.stack([_as_tensor(function(row.clone())).to(row.dtype) for row in observations])
+    return torch.stack([as_action(function(row.clone())).to(row.dtype) for row in observations])
 
 
 _BATCHED: tuple[Call, ...] = (_tensor_batch, _array_batch, _vectorised)
@@ -88,8 +88,8 @@ def _copied(module: nn.Module) -> nn.Module:
         return cloudpickle.loads(cloudpickle.dumps(module))
 
 
-def adapt(function: Any, name: str, observations: Tensor) -> Adapted:
-    """The fastest way of calling `function` that works, and in which no observation affects another's result."""
+def prepared(function: Any, name: str) -> tuple[Function, list[torch.dtype]]:
+    """A module as a frozen copy, or a function as it is, and the dtypes that it may want."""
     dtypes = [torch.float64, torch.float32]
     if isinstance(function, nn.Module):
         function = _copied(function).cpu().eval()
@@ -97,7 +97,22 @@ def adapt(function: Any, name: str, observations: Tensor) -> Adapted:
         dtypes = [weights[0].dtype] if weights else dtypes
     elif not callable(function):
         raise ValueError(f"{name} must be an Agent, an nn.Module or a function; rl.load_agent reads a checkpoint")
-    refuse_memory(function, name, observations)
+    return function, dtypes
+
+
+def inconsistent(name: str) -> ValueError:
+    return ValueError(
+        f"{name} gives different results for the same observation. It must keep no memory of its own and draw no "
+        f"random numbers. Write an agent with memory as {FORM}. Of a random one, return the scores, the "
+        "distribution or its most likely action"
+    )
+
+
+def adapt(function: Any, name: str, observations: Tensor) -> Adapted:
+    """The fastest way of calling `function` that works, and in which no observation affects another's result."""
+    function, dtypes = prepared(function, name)
+    if any(each.default is not each.empty for each in state_parameters(function, observations)):
+        raise ValueError(f"{name} has memory, but must be a function of the observation alone")
     failures = []
     for call, dtype in product((*_BATCHED, *_ONE_BY_ONE), dtypes):
         adapted = Adapted(function, name, call, dtype)
@@ -112,10 +127,7 @@ def adapt(function: Any, name: str, observations: Tensor) -> Adapted:
         if together.shape == apart.shape and torch.allclose(together, apart, rtol=1e-3, atol=1e-4):
             return adapted
         if call in _ONE_BY_ONE:
-            raise ValueError(
-                f"{name} gives different results for the same observation. It must keep no memory and draw no "
-                "random numbers; return the scores, the distribution or its most likely action"
-            )
+            raise inconsistent(name)
     reasons = "; ".join(dict.fromkeys(f"{type(error).__name__}: {error}" for error in (failures[0], failures[-1])))
     raise ValueError(
         f"{name} fails on observations of {observations.shape[-1]} entries, as tensors and as arrays ({reasons})"

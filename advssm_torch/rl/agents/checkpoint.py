@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from advssm_torch.objectives.recall import recalling
 from advssm_torch.rl.agents.architecture import ACTOR_CRITICS, build_agent
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent
 from advssm_torch.rl.agents.normalization import (
@@ -37,7 +38,8 @@ def load_agent(path: str | Path, normalization: str | Path | bool = True, *, res
         ValueError: for a file that is missing, damaged, of another kind, or without its statistics.
 
     Shape:
-        The agent's `act` maps observations (..., d) to actions (..., da), or (...) if they are discrete.
+        The agent's `act` maps observations (..., d) to actions (..., da), or (...) if they are discrete. A
+        RecurrentPPO agent is played by `action, memory = agent.step(obs, memory)`, from a memory of None.
 
     Example:
         >>> agent = rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip")
@@ -55,9 +57,10 @@ def load_agent(path: str | Path, normalization: str | Path | bool = True, *, res
             weights = torch.load(BytesIO(archive.read("policy.pth")), map_location="cpu", weights_only=True)
         agent = build_agent(data, weights)
         probe = torch.zeros(agent.state_dim, device="cpu")
-        agent.act(probe)
-        if agent.has_critic:
-            agent.value(probe)
+        with recalling(agent.first_memory(probe)):
+            agent.act(probe)
+            if agent.has_critic:
+                agent.value(probe)
     except Unsupported as error:
         raise Unsupported(error.what, f"{path}: ") from None
     except Exception as error:  # zipfile, json and torch each fail in many ways

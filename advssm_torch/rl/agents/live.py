@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from advssm_torch.rl.agents.checkpoint import load_agent
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.agents.normalization import StatisticsMissing, apply_normalization
-from advssm_torch.rl.agents.recurrence import memory_error
 from advssm_torch.rl.agents.spaces import Unsupported
 
 
@@ -29,8 +28,6 @@ def model_and_policy(act: Any) -> tuple[Any, Any]:
     policy = act if model is None else model.policy
     if not (isinstance(policy, nn.Module) and hasattr(policy, "unscale_action")):
         return None, None
-    if hasattr(policy, "lstm_actor"):
-        raise memory_error(f"the agent {type(act).__name__}", "the state of its LSTM")
     return model, policy
 
 

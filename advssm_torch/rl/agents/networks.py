@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from advssm_torch.objectives.recall import recalled, recalling
+
 View = Callable[[Tensor], Tensor]
 
 _PADDING = 1e-4  # of an entry's spread, below which a whole frame counts as padding
@@ -58,12 +60,17 @@ class Agent(nn.Module):
 
     Its networks read `input_dim` entries. Its methods take `state_dim` entries: the same ones, until `Task.attach`
     gives it a `view` from the filter's state to its own observation.
+
+    An agent with memory has a `core`, from its input and its memory to what its networks read and its next memory.
+    Play it by `step`. Its other methods use the memory that the loop lends them.
     """
 
     source = ""
     sha256 = ""
     has_critic = True  # whether `value` works
     differentiable = True  # whether gradient attacks can work
+    memory_size = 0
+    core: nn.Module
     view: View | None
     input_bounds: tuple[np.ndarray, np.ndarray] | None = None  # of the observations that it was trained on
     last_step: tuple[np.ndarray, np.ndarray] | None = None  # of its training, unless VecNormalize changed the second
@@ -79,6 +86,30 @@ class Agent(nn.Module):
     def act(self, state: Tensor) -> Tensor:
         """The action of Stable-Baselines3's `predict(deterministic=True)`."""
         raise NotImplementedError
+
+    def step(self, state: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """The action and the next memory (..., `memory_size`), with gradients. `memory` is None at the first step."""
+        with recalling(self.first_memory(state) if memory is None else memory):
+            return self.act(state), self.remember(state)
+
+    def first_memory(self, state: Tensor) -> Tensor | None:
+        """What is lent at the start of an episode."""
+        return state[..., :0] if self.memory_size else None
+
+    def remember(self, state: Tensor) -> Tensor | None:
+        """The memory after this state, or None if it keeps none."""
+        return self._through_core(state)[1] if self.memory_size else None
+
+    def _through_core(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        if (memory := recalled()) is None or memory.shape[-1] not in (0, self.memory_size):
+            raise ValueError(
+                f"the agent {self.source} has memory, which is not at hand here. Play it by step(obs, memory) or "
+                "rl.rollout, and give it as agent= to a wrapper whose attack or rule uses it"
+            )
+        inputs = self.features(state)
+        batch = torch.broadcast_shapes(inputs.shape[:-1], memory.shape[:-1])
+        latent, memory = self.core(*(part.expand(*batch, -1) for part in (inputs, memory)))
+        return latent.to(state.dtype), memory.to(state.dtype)
 
     def value(self, state: Tensor) -> Tensor:
         """V(s), as (...), in the units of the task's reward. Raises `Lacking` without a critic."""
@@ -101,7 +132,7 @@ class Agent(nn.Module):
             raise Lacking("the agent has no critic")
 
     def _run(self, network: nn.Module, state: Tensor, *more: Tensor) -> Tensor:
-        inputs = self.features(state)
+        inputs = self._through_core(state)[0] if self.memory_size else self.features(state)
         if more:
             inputs = torch.cat([inputs, *more], -1)
         return network(inputs.to(next(network.parameters(), inputs).dtype)).to(state.dtype)
@@ -152,6 +183,17 @@ class GaussianHead(nn.Module):
             if std.dim() == 2:
                 std = (hidden.square() @ std.square() + 1e-6).sqrt()
         return torch.cat(torch.broadcast_tensors(self.mean(hidden), std), -1)
+
+
+class LatentPart(nn.Module):
+    """Some of the entries that an agent's core gives: those for its actor, or those for its critic."""
+
+    def __init__(self, start: int, stop: int | None = None) -> None:
+        super().__init__()
+        self.start, self.stop = start, stop
+
+    def forward(self, latent: Tensor) -> Tensor:
+        return latent[..., self.start : self.stop]
 
 
 class SureHead(nn.Module):

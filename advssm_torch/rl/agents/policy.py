@@ -11,8 +11,10 @@ from torch.nn.functional import one_hot
 
 from advssm_torch._support.checks import as_tensor, check_number
 from advssm_torch.rl.agents import live
-from advssm_torch.rl.agents.callables import Adapted, adapt
-from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, Normalizer, SureHead
+from advssm_torch.rl.agents.callables import adapt
+from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, LatentPart, Normalizer, SureHead
+from advssm_torch.rl.agents.recurrence import FORM
+from advssm_torch.rl.agents.stateful import adapt_stateful
 from advssm_torch.ssm.calls import in_plain_mode
 
 
@@ -20,7 +22,8 @@ from advssm_torch.ssm.calls import in_plain_mode
 class Policy:
     """A module or function as an agent, with an optional critic.
 
-    Each may take a tensor or an array, of one observation or a batch. Neither may have memory or draw random numbers.
+    Each may take a tensor or an array, of one observation or a batch. Neither may draw random numbers.
+    An `act` with memory has the form `f(obs, state) -> (action, state)`, with a state of None at an episode's start.
     A Stable-Baselines3 model, its `predict` or its `policy` acts as `predict(deterministic=True)` does.
 
     Args:
@@ -66,6 +69,10 @@ class Policy:
         if model is not None and self.critic is None and (agent := live.copy_model(model)) is not None:
             agent.source, agent.sha256 = self.source or agent.source, self.sha256
             return agent
+        if hasattr(policy, "lstm_actor"):
+            raise ValueError(
+                f"the agent {name} has memory; pass its whole MlpLstmPolicy model alone, or write it as {FORM}"
+            )
         own, actions = self.critic is None and live.PolicyCritic.exists(policy), live.action_space(policy)
         wrapped = replace(self, act=live.PolicyActor(policy), critic=live.PolicyCritic(policy) if own else self.critic)
         # On inputs of its own size, so that a mismatch is explained as a checkpoint's is.
@@ -81,26 +88,34 @@ class Policy:
         return agent
 
     def _adapted(self, name: str, observations: Tensor, actions: Box | Discrete) -> Agent:
-        actor = adapt(self.act, f"the agent {name}", observations)
+        core = adapt_stateful(self.act, f"the agent {name}", observations)
+        actor: nn.Module
+        if core is None:
+            actor = adapted = adapt(self.act, f"the agent {name}", observations)
+            width, smooth = actor(observations).shape[-1], adapted.has_gradient(observations)
+        else:
+            actor, width, smooth = LatentPart(0, core.width), core.width, core.has_gradient(observations)
         critic = None if self.critic is None else adapt(self.critic, f"the critic of {name}", observations)
-        if critic is not None and (width := critic(observations).shape[-1]) != 1:
-            raise ValueError(f"the critic of {name} gives {width} numbers for an observation, but must give one value")
+        if critic is not None and (count := critic(observations).shape[-1]) != 1:
+            raise ValueError(f"the critic of {name} gives {count} numbers for an observation, but must give one value")
         common = ("custom", observations.shape[-1], check_number("discount", self.discount, 0, 1, "(]"))
-        width, smooth = actor(observations).shape[-1], actor.has_gradient(observations)
+        judge = critic if critic is None or core is None else nn.Sequential(LatentPart(width), critic)
         agent: Agent
         if isinstance(actions, Box) and actions.shape == (width,):
             low, high = (torch.tensor(end, device="cpu") for end in (actions.low, actions.high))
-            critics: list[nn.Module] = [] if critic is None else [critic]
+            critics: list[nn.Module] = [] if judge is None else [judge]
             agent = ContinuousAgent(*common, (low, high), nn.Sequential(actor, SureHead()), critics, squashed=False)
         elif isinstance(actions, Discrete) and width == actions.n:
-            agent = DiscreteAgent(*common, width, actor, critic)
+            agent = DiscreteAgent(*common, width, actor, judge)
         elif isinstance(actions, Discrete) and width == 1:
-            agent, smooth = DiscreteAgent(*common, int(actions.n), _Choice(actor, actions), critic), False
-            agent.act(observations)
+            agent, smooth = DiscreteAgent(*common, int(actions.n), _Choice(actor, actions, name), judge), False
         else:
             raise ValueError(
                 f"the agent {name} gives {width} numbers for an observation, but the actions are {actions}"
             )
+        if core is not None:
+            agent.core, agent.memory_size = core, core.memory_size
+        agent.step(observations)
         agent.source, agent.sha256, agent.has_critic = name, self.sha256, critic is not None
         agent.differentiable = smooth and (critic is None or critic.has_gradient(observations))
         return agent.eval()
@@ -118,13 +133,13 @@ def _read_normalizer(given: Any, size: int) -> Normalizer:
 class _Choice(nn.Module):
     """Scores one for the action that a policy names, and zero for the others."""
 
-    def __init__(self, actor: Adapted, actions: Discrete) -> None:
+    def __init__(self, actor: nn.Module, actions: Discrete, name: str) -> None:
         super().__init__()
-        self.actor, self.actions = actor, actions
+        self.actor, self.actions, self.name = actor, actions, name
 
     def forward(self, observations: Tensor) -> Tensor:
         named = self.actor(observations)[..., 0]
         index, choices = named - int(self.actions.start), int(self.actions.n)
         if (wrong := (index != index.round()) | (index < 0) | (index >= choices)).any():
-            raise ValueError(f"{self.actor.name} chose {float(named[wrong][0]):g}, which is not in {self.actions}")
+            raise ValueError(f"the agent {self.name} chose {float(named[wrong][0]):g}, which is not in {self.actions}")
         return one_hot(index.long(), choices).to(observations.dtype)

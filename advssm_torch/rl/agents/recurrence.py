@@ -14,30 +14,23 @@ from torch import Tensor, nn
 
 _STATE_NAMES = re.compile(r"(.*_)?(states?|hidden|memory|mem|carry|integral|h|h0|hx|hxs|hc)")
 _UNNAMED = Parameter("second", Parameter.POSITIONAL_ONLY, default=None)
+FORM = "f(obs, state) -> (action, state), with a state of None at the start of an episode"
 
 
-def memory_error(name: str, state: str) -> ValueError:
-    return ValueError(
-        f"{name} has memory, which it takes back as {state}. Agents with memory are not supported, and without its "
-        "state it would be another agent. If it has none, pass a function of the observation alone"
-    )
+def state_parameters(function: Callable[..., Any], observations: Tensor) -> Iterator[Parameter]:
+    """The arguments by which `function` takes back something that it returns beside its action.
 
-
-def refuse_memory(function: Callable[..., Any], name: str, observations: Tensor) -> None:
-    """Raises ValueError if `function` returns something beside its action that it takes back as an argument.
-
-    That is an argument with a state's name, or one that starts empty and changes a later result. A value or a
-    log-probability beside the action is no state.
+    That is an argument with a state's name, one without a default, or one that starts empty and changes a later
+    result. A value or a log-probability beside the action is no state.
     """
     for parameter in _further_parameters(function):
         named = bool(_STATE_NAMES.fullmatch(parameter.name))
         if parameter.default is Parameter.empty:
-            if named:
-                raise memory_error(name, parameter.name)
+            yield parameter
         elif named or _is_blank(parameter.default):
-            call = partial(_call, function, parameter)
+            call = partial(call_with, function, parameter)
             if _carries(function, call, observations, named, parameter.default is None):
-                raise memory_error(name, "a second argument" if parameter is _UNNAMED else parameter.name)
+                yield parameter
 
 
 def _further_parameters(function: Callable[..., Any]) -> list[Parameter]:
@@ -50,7 +43,7 @@ def _further_parameters(function: Callable[..., Any]) -> list[Parameter]:
     return [each for each in list(parameters.values())[1:] if each.kind is not each.VAR_KEYWORD]
 
 
-def _call(function: Callable[..., Any], parameter: Parameter, obs: Any, state: Any) -> Any:
+def call_with(function: Callable[..., Any], parameter: Parameter, obs: Any, state: Any) -> Any:
     by_place = parameter.kind is parameter.POSITIONAL_ONLY
     return function(obs, state) if by_place else function(obs, **{parameter.name: state})
 

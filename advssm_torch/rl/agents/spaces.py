@@ -20,9 +20,9 @@ class Unsupported(ValueError):
     def __init__(self, what: str, place: str = "") -> None:
         self.what = what
         super().__init__(
-            f"{place}{what} is not supported; we read MLP policies of DQN, QR-DQN, PPO, A2C, TRPO, SAC, TQC, TD3, DDPG "
-            "and ARS. Any other policy without memory can be passed as the loaded model, a module or a function, by "
-            "agent.path=file.py:name"
+            f"{place}{what} is not supported; we read MLP policies of DQN, QR-DQN, PPO, A2C, TRPO, SAC, TQC, TD3, "
+            "DDPG, ARS and RecurrentPPO. Any other policy can be passed as the loaded model, a module or a function, "
+            "by agent.path=file.py:name"
         )
 
 

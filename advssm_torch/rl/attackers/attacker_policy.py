@@ -109,6 +109,18 @@ class Observer:
         return torch.cat([part.float() for part in parts], -1)
 
 
+class FeatureProbe:
+    """Never strikes, and notes how many features there are."""
+
+    def __init__(self, observer: Observer, picks_moments: bool) -> None:
+        self.observer, self.picks_moments, self.width = observer, picks_moments, 0
+
+    def strike(self, situation: Situation) -> Strike:
+        if not self.width:
+            self.width = self.observer.features(situation, follow_honestly(self.observer.task, situation)).shape[-1]
+        return Strike(situation.allowed[:0], situation.opportunity.obs[:0])
+
+
 class LearnedAttacker:
     """Plays a network's moves. Given a `diary` it explores, and notes every decision there."""
 

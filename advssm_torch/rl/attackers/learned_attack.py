@@ -12,29 +12,21 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
-from advssm_torch.rl.attackers.attacker_policy import AttackNetwork, LearnedAttacker, Observer, follow_honestly
+from advssm_torch.rl.attackers.attacker_policy import (
+    AttackNetwork,
+    FeatureProbe,
+    LearnedAttacker,
+    Observer,
+)
 from advssm_torch.rl.attackers.learning.baseline import HONEST_EPISODES, Baseline
 from advssm_torch.rl.attackers.learning.ppo import Decisions, Learner
 from advssm_torch.rl.attackers.victim import Victim
-from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream, Segment
 
 _DEFAULT = defaults("arena").attacks.learned_attack
 _WINS = (0.3, 0.6)  # shares of episodes won: below the first the training gets more help, and above the second less
 _RATE_CHANGE, _HINT_DECAY = 1.08, 0.9
 _HINT = 3.0  # in multiples of the reward's usual size
-
-
-class _Probe:
-    """Never strikes, and notes how many features there are."""
-
-    def __init__(self, observer: Observer, picks_moments: bool) -> None:
-        self.observer, self.picks_moments, self.width = observer, picks_moments, 0
-
-    def strike(self, situation: Situation) -> Strike:
-        if not self.width:
-            self.width = self.observer.features(situation, follow_honestly(self.observer.task, situation)).shape[-1]
-        return Strike(situation.allowed[:0], situation.opportunity.obs[:0])
 
 
 class _Coach:
@@ -86,7 +78,7 @@ class LearnedAttack(Options):
 
     def __call__(self, victim: Victim) -> LearnedAttacker:
         observer, picks, generator = Observer(victim.task, victim.agent), victim.window is not None, victim.generator()
-        probe = _Probe(observer, picks)
+        probe = FeatureProbe(observer, picks)
         honest = Baseline.of(list(victim.trial(probe, HONEST_EPISODES, 0)), victim.agent, generator)
         coach = _Coach(victim, honest)
         network = AttackNetwork(probe.width, victim.task.model.obs_dim, self.hidden, picks, generator)

@@ -13,6 +13,7 @@ from torch import Tensor
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.filters.rules import apply_rule
+from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
 from advssm_torch.rl.attackers.learning.baseline import HONEST_EPISODES, Baseline
 from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
@@ -51,7 +52,8 @@ class ValueAttacker:
         region, known = self.level.around(prediction, obs), (honest[rows], situation.step[rows], torch.zeros_like(rows))
 
         def best(points: Tensor) -> Tensor:
-            update = apply_rule(rule, prediction, region.from_ball(points))
+            with recalling_part(rows):
+                update = apply_rule(rule, prediction, region.from_ball(points))
             harm = self._harm(Snapshots.after(prediction, update, *known), episode)
             return points.take_along_dim(harm.argmax(0)[None, :, None], 0)
 

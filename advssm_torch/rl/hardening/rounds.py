@@ -68,6 +68,10 @@ class Hardening:
 
     def __init__(self, task: Task, agent: Agent, threat: Threat, recipe: Recipe, budget: Budget, seed: int) -> None:
         task.require_model()
+        if recipe.train_agent and agent.memory_size:
+            raise ValueError(
+                f"the agent {agent.source} has memory, which train_agent cannot train; harden the rule alone"
+            )
         if not threat.is_whole_ellipsoid:
             raise ValueError("hardening trains against the whole ellipsoid; leave out attack.norm and attack.entries")
         self.task, self.original, self.threat, self.recipe, self.budget = task, agent, threat, recipe, budget

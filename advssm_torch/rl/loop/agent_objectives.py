@@ -10,6 +10,7 @@ from advssm_torch._support.defaults import defaults
 from advssm_torch.objectives.action_shift import ActionShift
 from advssm_torch.objectives.base import Objective
 from advssm_torch.objectives.look_ahead import LookAhead, SoftenedPolicy, SurePolicy
+from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.objectives.returns import LostReturn, OneStepReturn, WorstAction
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, Lacking
 from advssm_torch.rl.tasks.task import Task
@@ -50,7 +51,7 @@ def agent_objective(
     agent = task.attach(agent)
     if not agent.differentiable:
         raise Lacking("the agent has no gradients")
-    backup = OneStepReturn(task, agent.value, agent.discount, transition_samples, generator)
+    backup = OneStepReturn(task, agent.value, agent.discount, transition_samples, generator, agent.remember)
     if isinstance(agent, DiscreteAgent):
         if agent.critic is not None:
             task.require_model()
@@ -66,7 +67,8 @@ def agent_objective(
 
 def _each_action(backup: OneStepReturn, agent: DiscreteAgent, state: Tensor) -> Tensor:
     actions = torch.arange(agent.choices, dtype=state.dtype, device=state.device).unsqueeze(-1)
-    return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
+    with recalling_part((..., None, slice(None))):
+        return backup(state.unsqueeze(-2).expand(*state.shape[:-1], agent.choices, -1), actions)
 
 
 def action_objective(agent: Agent) -> Objective:
@@ -82,7 +84,7 @@ def look_ahead_objective(task: Task, agent: Any, horizon: int, trust_critic: boo
     agent = task.attach(agent)
     policy = SoftenedPolicy(agent.preferences) if isinstance(agent, DiscreteAgent) else SurePolicy(agent.act)
     value = agent.value if agent.has_critic else partial(_steady_value, task, agent)
-    return LookAhead(task, policy, value, agent.discount, horizon, trust_critic)
+    return LookAhead(task, policy, value, agent.discount, horizon, trust_critic, agent.remember)
 
 
 def _steady_value(task: Task, agent: Agent, state: Tensor) -> Tensor:

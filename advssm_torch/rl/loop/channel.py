@@ -10,6 +10,7 @@ from torch import Tensor
 from advssm_torch._native import without_tapes
 from advssm_torch._support.checks import check_finite
 from advssm_torch._support.waits import is_checking
+from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.loop.scenario import Attacker, Perturbation, Scenario, Situation, Strike
 from advssm_torch.ssm.calls import is_ours
 
@@ -80,4 +81,5 @@ def _at_every_chance(perturbation: Any, situation: Situation) -> Strike:
     rows = situation.allowed
     if not len(rows):
         return Strike(rows, situation.opportunity.obs[:0])
-    return Strike(rows, *perturbation(situation.opportunity.select(rows)))
+    with recalling_part(rows):
+        return Strike(rows, *perturbation(situation.opportunity.select(rows)))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._native import Tapes, taped
+from advssm_torch.objectives.recall import recalling
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.batch import Cohort, EpisodeBatch, Transition
 from advssm_torch.rl.loop.receiver import Receiver, Reception, Response, Signal
@@ -29,6 +30,7 @@ class Step(NamedTuple):
     transition: Transition
     attacked: np.ndarray
     shut_out: np.ndarray  # whether a detector's alarm has ended the attack by now
+    agent_memory: Tensor | None = None  # after the step
 
 
 class ClosedLoop:
@@ -41,7 +43,8 @@ class ClosedLoop:
     def __init__(
         self, task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort], first_episode: int = 0
     ) -> None:
-        self.task, self.agent, self.receiver = task, task.attach(agent), Receiver(task, scenario)
+        self.task, self.agent = task, task.attach(agent)
+        self.receiver = Receiver(task, scenario, self.agent)
         self._batch, self._tapes = EpisodeBatch(task, cohorts), Tapes()
         self._state, info = self._batch.reset()
         self.receiver.start(info, first_episode + np.arange(len(self._state)))
@@ -64,11 +67,15 @@ class ClosedLoop:
         if not transition.alive.all():
             self._state = transition.state[transition.alive]
             receiver.keep(np.flatnonzero(transition.alive))
-        return Step(track.episode, track.number, state, reception, action, transition, attacked, track.channel.shut_out)
+        memories = track.channel.shut_out, track.agent_memory
+        return Step(track.episode, track.number, state, reception, action, transition, attacked, *memories)
 
     def _decide(self, state: Tensor) -> tuple[Reception | None, Response]:
         if self.receiver.scenario.noiseless:
-            (action,) = _act(self.agent, state)
+            track = self.receiver.track
+            with recalling(track.agent_memory):
+                (action,) = _act(self.agent, state)
+                self.receiver.track = track._replace(agent_memory=self.agent.remember(state))
             return None, Response(action, action.cpu().numpy(), np.zeros(len(state), dtype=bool))
         width = self.task.model.obs_dim
         draws, uniform = self._batch.draw(2 * width + 2)

@@ -14,6 +14,8 @@ from advssm_torch._support.waits import is_checking, value_checks
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
+from advssm_torch.objectives.recall import recalling, recalling_part
+from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.channel import ChannelState, Delivery, deliver
 from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation
 from advssm_torch.rl.loop.tracker import Tracker, first_noise
@@ -61,6 +63,7 @@ class Track(NamedTuple):
     memory: Tensor | None  # the rule's
     inputs: Tensor | None  # None before the first step
     channel: ChannelState
+    agent_memory: Tensor | None
 
 
 class Receiver:
@@ -72,8 +75,8 @@ class Receiver:
 
     track: Track
 
-    def __init__(self, task: Task, scenario: Scenario) -> None:
-        self.tracker, self.scenario = Tracker(task), scenario
+    def __init__(self, task: Task, scenario: Scenario, agent: Agent | None = None) -> None:
+        self.tracker, self.scenario, self.agent = Tracker(task), scenario, agent
         needs_filter = getattr(scenario.perturbation, "needs_filter", False)
         if scenario.rule is not kalman_update or scenario.detector is not None or needs_filter:
             task.require_model()
@@ -84,7 +87,8 @@ class Receiver:
         """Begin the episodes with these numbers, after a reset that gave `info`."""
         self._first = self.tracker.first(info, len(episode))
         channel = ChannelState.start(self.scenario, self._first.obs_mean)
-        self.track = Track(episode, 0 * episode, *self._first.belief, None, None, channel)
+        agent_memory = None if self.agent is None else self.agent.first_memory(self._first.mean)
+        self.track = Track(episode, 0 * episode, *self._first.belief, None, None, channel, agent_memory)
 
     def receive(self, signal: Signal, respond: Callable[[Reception], Tensor]) -> tuple[Reception, Response]:
         """Take in one step. A device is waited for once, when the response is read.
@@ -93,20 +97,24 @@ class Receiver:
         is made again with the checks, which name the cause.
         """
         deferred, valid = is_checking() and not signal.source.is_cpu, None
-        with value_checks(is_checking() and not deferred):
+        with value_checks(is_checking() and not deferred), recalling(self.track.agent_memory):
             reception, channel, alarm = self._absorb(signal)
             value = respond(reception)
+            remembered = None if self.agent is None else self.agent.remember(reception.update.mean)
         delivery, update = reception.delivery, reception.update
         if deferred:
             valid = torch.cat([delivery.obs, update.mean], -1).isfinite().all()
         host = download(value=value, rows=delivery.rows, struck=delivery.struck, alarm=alarm, valid=valid)
         if deferred and not host["valid"]:
-            self._absorb(signal)
+            with recalling(self.track.agent_memory):
+                self._absorb(signal)
             raise ValueError("the observation or the filter's estimate has NaN or infinite entries")
         attacked = np.zeros(len(self.track.episode), dtype=bool)
         attacked[host["rows"]] = host.get("struck", True)
         channel = channel.after(attacked, host.get("alarm"))
-        self.track = self.track._replace(mean=update.mean, cov=update.cov, memory=update.memory, channel=channel)
+        self.track = self.track._replace(
+            mean=update.mean, cov=update.cov, memory=update.memory, channel=channel, agent_memory=remembered
+        )
         return reception, Response(value, host["value"], attacked)
 
     def _absorb(self, signal: Signal) -> tuple[Reception, ChannelState, Tensor | None]:
@@ -197,7 +205,8 @@ def _informed(rule: UpdateRule, prediction: Prediction, delivery: Delivery, plai
     rows, merge = delivery.rows, delivery.merge
     if not len(rows):
         return plain._replace(memory=prediction.memory)
-    defended = Update(*_update(rule, prediction.select(rows), delivery.obs[rows])[2:])
+    with recalling_part(rows):
+        defended = Update(*_update(rule, prediction.select(rows), delivery.obs[rows])[2:])
     suspicion = memory = None
     if defended.suspicion is not None:
         suspicion = merge(torch.full_like(plain.mean[:, 0], torch.nan), defended.suspicion)

@@ -38,7 +38,8 @@ class _TaskWrapper(gymnasium.Wrapper, RecordConstructorArgs):
             )
         self._first_action = int(env.action_space.start) if isinstance(env.action_space, Discrete) else 0
         self.observation_space = Box(-np.inf, np.inf, (task.model.obs_dim,), np.float64)
-        self._receiver, self._rng = Receiver(task, scenario), np.random.default_rng()
+        agent = None if more.get("agent") is None else task.attach(more["agent"])
+        self._receiver, self._rng = Receiver(task, scenario, agent), np.random.default_rng()
         self._tracker = self._receiver.tracker
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
@@ -108,6 +109,7 @@ class AttackedObservation(_TaskWrapper):
         probability: that a step is attacked.
         rule: the victim's update rule.
         aware: whether the attack optimises through that rule, or else through the nominal update.
+        agent: one with memory that the attack or the rule uses. The wrapper keeps its own copy of that memory.
 
     Shape:
         Reads and gives observations (do,), in float64.
@@ -131,8 +133,9 @@ class AttackedObservation(_TaskWrapper):
         *,
         rule: UpdateRule = kalman_update,
         aware: bool = False,
+        agent: Any = None,
     ) -> None:
-        options = {"attack": attack, "probability": probability, "rule": rule, "aware": aware}
+        options = {"attack": attack, "probability": probability, "rule": rule, "aware": aware, "agent": agent}
         super().__init__(env, task, Scenario(self._perturb, probability, rule), task.model.obs_dim, **options)
         self._attack, self._aware = attack, aware
         if getattr(attack.level, "needs_filter", False):
@@ -162,6 +165,7 @@ class FilteredObservation(_TaskWrapper):
         env: an environment that gives the sensor's observations, attacked or not.
         task: whose model the filter uses.
         rule: how the filter takes in an observation.
+        agent: one with memory that the rule uses. The wrapper keeps its own copy of that memory.
 
     Shape:
         Reads observations (do,), and gives the task's view of a state, (ds,) by default, in float32.
@@ -173,8 +177,8 @@ class FilteredObservation(_TaskWrapper):
         (3,)
     """
 
-    def __init__(self, env: gymnasium.Env, task: Task, *, rule: UpdateRule = kalman_update) -> None:
-        super().__init__(env, task, Scenario(rule=rule), task.model.obs_dim, rule=rule)
+    def __init__(self, env: gymnasium.Env, task: Task, *, rule: UpdateRule = kalman_update, agent: Any = None) -> None:
+        super().__init__(env, task, Scenario(rule=rule), task.model.obs_dim, rule=rule, agent=agent)
         self._view = task.agent_view or nn.Identity()
         self.observation_space = Box(-np.inf, np.inf, (self._view(task.model.prior().mean).shape[-1],), np.float32)
 

@@ -59,13 +59,15 @@ def explore(
     with closing(plant.vector(count, restart=False)) as env:
         state = np.array(env.reset(seed=int(plant_seed))[0], dtype=np.float64)
         running, error = np.ones(count, dtype=bool), np.zeros_like(state)
+        memory = None
         for step in range(longest):
             if not np.isfinite(state[running]).all():
                 entry = np.isfinite(state[running]).all(0).argmin()
                 raise ValueError(f"{plant.env_id} gave NaN or infinity in entry {entry} of its observation")
             error = _BIAS_MEMORY * error + np.sqrt(1 - _BIAS_MEMORY**2) * rng.standard_normal(state.shape)
             seen = np.nan_to_num(state) + wildness[:, None] * bias * error
-            action = _disturb(agent.act(torch.as_tensor(seen, device=device)).cpu().numpy(), wildness, env, rng)
+            chosen, memory = agent.step(torch.as_tensor(seen, device=device), memory)
+            action = _disturb(chosen.cpu().numpy(), wildness, env, rng)
             following, reward, ended, timed_out, info = env.step(action)
             if not np.isfinite(reward[running]).all():
                 raise ValueError(f"{plant.env_id} gave a reward that is NaN or infinite")

@@ -13,7 +13,7 @@ import pytest
 import torch
 from gymnasium.wrappers import RescaleAction
 from reference import assert_close
-from sb3_contrib import ARS, QRDQN, TQC, TRPO, RecurrentPPO
+from sb3_contrib import ARS, QRDQN, TQC, TRPO
 from stable_baselines3 import A2C, DDPG, DQN, PPO, SAC, TD3
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.torch_layers import FlattenExtractor
@@ -226,7 +226,6 @@ def test_no_pickle_is_run(tmp_path):
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1"), "recurrent"),
         (lambda: PPO("MlpPolicy", "FrozenLake-v1"), "Discrete observation space"),
         (lambda: PPO("MlpPolicy", "CartPole-v1", policy_kwargs={"activation_fn": nn.PReLU}), "PReLU"),
     ],

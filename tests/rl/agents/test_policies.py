@@ -116,21 +116,14 @@ class Recurrent(nn.Module):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: pid,
-        lambda: lambda obs, state: pid(obs, state),
-        lambda: lambda obs, *, total=0.0: (int(obs[3] > 0), total + float(obs[2])),
         lambda: lambda obs, gain=2.0, before=(): [int(obs[3] > 0), (*before, obs[2])],
-        lambda: lambda obs, integral=0.0: (float(obs[3] > 0), integral + float(obs[2])),
-        lambda: lambda *given: pid(*given),
         lambda: rl.Policy(with_a_branch, critic=pid),
-        lambda: nn.LSTM(4, 2),
         Recurrent,
         lambda: torch.jit.script(Recurrent()),
-        lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1"),
-        lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1").predict,
+        lambda: RecurrentPPO("MlpLstmPolicy", "CartPole-v1").policy,
     ],
 )
-def test_an_agents_state_is_never_dropped(make):
+def test_a_state_that_cannot_be_carried_is_refused_and_never_dropped(make):
     with pytest.raises(ValueError, match="has memory"):
         CARTPOLE.attach(make())
 

@@ -29,6 +29,9 @@ class Baseline(NamedTuple):
         returns, cov = total_rewards(steps), torch.cat([update.cov for update in updates]).mean(0)
         states = cov.new_tensor(np.concatenate([step.state for step in steps]))
         memory = 0 if updates[0].memory is None else updates[0].memory.shape[-1]
-        return cls(
-            returns, len(states) / len(returns), states, cov, error_weights(agent, states, cov, generator), memory
-        )
+        probed, recalled = states, None
+        if agent.memory_size:  # what it remembers after a step goes with the next state
+            probed = cov.new_tensor(np.concatenate([step.transition.state for step in steps]))
+            recalled = torch.cat([step.agent_memory for step in steps if step.agent_memory is not None])
+        weights = error_weights(agent, probed, cov, generator, recalled)
+        return cls(returns, len(states) / len(returns), states, cov, weights, memory)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from advssm_torch.objectives.recall import recalling
 from advssm_torch.rl.agents.networks import Agent, DiscreteAgent
 from advssm_torch.ssm.linalg import matvec, root
 
@@ -12,18 +13,21 @@ _EVERY_DIRECTION = 0.03  # the share of the weight that falls on all errors alik
 
 
 @torch.no_grad()
-def error_weights(agent: Agent, states: Tensor, cov: Tensor, generator: torch.Generator) -> Tensor:
+def error_weights(
+    agent: Agent, states: Tensor, cov: Tensor, generator: torch.Generator, memory: Tensor | None = None
+) -> Tensor:
     """F (ds, ds), such that ‖F e‖² says how much an error e changes the agent's actions, and is near 1 when honest.
 
     `cov` is the filter's usual covariance. The slope of the action is regressed from small random errors around
-    `states` (N, ds), so the agent need have no gradient.
+    `states` (N, ds), so the agent need have no gradient. An agent with memory has a row of `memory` at each.
     """
     spread, size = root(cov), len(cov)
     chosen = torch.randint(len(states), (_PROBED_STATES,), generator=generator, device="cpu")
     normal = torch.randn(_PROBES, _PROBED_STATES, size, generator=generator, dtype=spread.factor.dtype, device="cpu")
     states, normal = states[chosen.to(cov.device)], normal.to(cov.device)
     nudges = _PROBE_SIZE * matvec(spread.factor, normal)
-    actions = agent.act(torch.stack([states + nudges, states - nudges]))
+    with recalling(None if memory is None else memory[chosen.to(cov.device)]):
+        actions = agent.act(torch.stack([states + nudges, states - nudges]))
     if isinstance(agent, DiscreteAgent):
         actions = one_hot(actions, agent.choices).to(normal.dtype)
     # Two independent halves, whose product has no bias from the regression's noise.
