@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 Solver = Callable[[list[Tensor], list[Tensor], Tensor], list[Tensor]]
 
 _ROWS_A_CALL = 6000  # covariance entries whose arithmetic costs as much as the calls of a step, on a CPU
+_PIECE, _MOST_PIECES = 100_000, 4  # steps times the cube of the state's size, at which the calls cost little
 _LARGEST_JACOBIANS = 2**26  # entries
 
 
@@ -76,7 +77,7 @@ def with_gradients(recursion: Recursion, track: History, *, rounds: bool, solver
     """The same track, differentiable. Raises `Declined` if it is wrong, or if its parameters cannot be found."""
     with StandIns(lambda x: x.detach().requires_grad_()) as found:
         before = recursion.before([x.detach().requires_grad_() for x in track.carried])
-        redone = recursion.advance(before, recursion.together())
+        redone = _redo(recursion, before)
     compare(before, track, redone, rounds=rounds)
     results = [*redone.carried, redone.log_density]
     if not found.has_seen_all_of(results):
@@ -86,6 +87,17 @@ def with_gradients(recursion: Recursion, track: History, *, rounds: bool, solver
     values = [*track.carried, track.log_density]
     *after, log_density = _Adjoint.apply(work, values, [*before, *results, *found.stand_ins], *found.originals)
     return History(after, log_density, track.distance_sq)
+
+
+def _redo(recursion: Recursion, before: list[Tensor]) -> History:
+    """In a few pieces, which autograd then takes one by one, so that only one's temporaries are alive at a time."""
+    size = -(-recursion.length // min(_MOST_PIECES, max(1, before[1].numel() * before[1].shape[-1] // _PIECE)))
+    if size == recursion.length:
+        return recursion.advance(before, recursion.together())
+    pieces = zip(range(0, recursion.length, size), zip(*(x.split(size) for x in before), strict=True), strict=True)
+    found = [recursion.advance(part, recursion.together(slice(first, first + size))) for first, part in pieces]
+    *after, log_density, distance_sq = map(torch.cat, zip(*([*x.carried, *x[1:]] for x in found), strict=True))
+    return History(after, log_density, distance_sq)
 
 
 class _Parts(nn.Module):

@@ -12,7 +12,7 @@ from torch import nn
 import advssm_torch as adv
 from advssm_torch._native import can_take
 from advssm_torch._native.tapes import looped, operations
-from advssm_torch.filters.methods import choose, single_step, verify
+from advssm_torch.filters.methods import adjoint, choose, single_step, verify
 
 native = pytest.mark.skipif(not can_take(), reason="the kernels are switched off")
 
@@ -71,6 +71,7 @@ CASES = {
 def short_series_count(monkeypatch):
     monkeypatch.setattr(choose, "_SHORT", 6)
     monkeypatch.setattr(choose, "_WORTH_RECORDING", 6)
+    monkeypatch.setattr(adjoint, "_PIECE", 150)
     monkeypatch.setattr(single_step, "_PATIENCE", 2)
 
 
