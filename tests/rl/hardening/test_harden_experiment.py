@@ -91,3 +91,12 @@ def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job)
     returns = pd.read_csv(folder / "summary.csv").set_index(["defense", "perturbation"]).mean_return
     assert returns["learned", "clean"] == 500
     assert returns["learned", "worst"] > 440 > returns["none", "worst"]
+
+
+@pytest.mark.slow
+def test_for_an_agent_with_memory_the_rule_is_hardened_and_the_agent_refused(job, no_figures, tmp_path):
+    (tmp_path / "lag.py").write_text("def lag(obs, last):\n    return -obs if last is None else -(obs + last) / 2, obs")
+    keys = (*TINY, f"agent.path={tmp_path}/lag.py:lag", "experiment.attacks=[value_attack]", "experiment.defenses=[]")
+    with pytest.raises(ValueError, match="has memory, which train_agent cannot train"):
+        job(*keys, name="refused")
+    assert load_rule(job(*keys, "experiment.train_agent=false") / "rule.pt").facts.obs_dim == 2
