@@ -210,6 +210,7 @@ def test_derivatives_of_both_orders_are_exact_through_time():
     assert all(x.abs().sum() > 1e-4 for x in torch.autograd.grad(through_time(*inputs)[0].sum(), inputs))
 
 
+@pytest.mark.slow
 def test_it_never_waits_for_the_device():
     layer = adv.KalmanFilter(linear([[1, 0.1], [0, 1]]), Hypotheses(torch.nn.Parameter(torch.tensor(1.5))))
     prediction = layer.predict(layer.step(layer.prior(), [1.0, 2.0])).detach()
