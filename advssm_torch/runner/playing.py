@@ -15,6 +15,7 @@ from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_r
 from advssm_torch.rl.suite.suite import Measurement
 from advssm_torch.runner.run import Run
 from advssm_torch.runner.terminal import format_cell, progress
+from advssm_torch.runner.workload import Workload
 
 _ROW = "{:<24} {:<16} {:<25} {:>12}"
 
@@ -37,10 +38,12 @@ class Report:
         lines = [_ROW.format("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * 80]
         print(*lines, sep="\n", flush=True)
         setting: Setting = ()
-        with shared_counters(len(plan)) as done, progress("conditions", lambda: float(done.mean())):
+        workload = Workload(plan, finished)
+        with shared_counters(len(plan)) as done, progress("conditions", lambda: workload.share(done)):
             for key, outcome in self.results.play(plan, self._workers, done, finished):
                 if key not in finished and key.condition.perturbation != "worst":
                     _store(self._stored(key), outcome)
+                workload.note(key, outcome)
                 new = self._record(key, outcome)
                 if key.setting != setting:
                     new, setting = [", ".join(f"{name}={value}" for name, value in key.setting), *new], key.setting

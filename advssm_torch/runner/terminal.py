@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 WIDTH = 80
 _GAP = "  "
 _TICK, _LOGGED_TICK = 0.25, 30.0  # seconds between updates of the bar, and between lines where there is no terminal
+_WARM_UP = 10.0  # seconds
 
 
 def tolerate_narrow_encodings() -> None:
@@ -63,26 +64,38 @@ def sentence_lines(sentences: Sequence[str]) -> list[str]:
     return [line for sentence in sentences for line in wrapper.wrap(format_cell(sentence))]
 
 
+def time_left(share: float, seconds: float) -> str:
+    """If the rest goes as fast as the `share` that took `seconds`. Empty while that says too little."""
+    if seconds < _WARM_UP or not 0 < share < 1:
+        return ""
+    minutes = seconds * (1 - share) / share / 60
+    if minutes < 1:
+        return "under a minute left"
+    return f"roughly {minutes:.0f} min left" if minutes < 100 else f"roughly {minutes / 60:.1f} h left"
+
+
 @contextmanager
 def progress(description: str, share_done: Callable[[], float]) -> Iterator[None]:
-    """Show `share_done()`, from 0 to 1, for as long as the block runs."""
+    """Show `share_done()`, from 0 to 1, and the time left, for as long as the block runs."""
     console, finished, began = Console(stderr=True), threading.Event(), time.monotonic()
     columns = (TextColumn("{task.description}"), BarColumn(), TaskProgressColumn("{task.percentage:5.1f}%"))
     bar = Progress(
         *columns,
         TimeElapsedColumn(),
+        TextColumn("{task.fields[left]}"),
         console=console,
         transient=True,
         redirect_stdout=sys.stdout.isatty(),
         disable=not console.is_terminal,
     )
-    task = bar.add_task(description, total=1.0)
+    task = bar.add_task(description, total=1.0, left="")
 
     def follow() -> None:
         while not finished.wait(_TICK if console.is_terminal else _LOGGED_TICK):
-            bar.update(task, completed=share_done())
+            share, seconds = share_done(), time.monotonic() - began
+            bar.update(task, completed=share, left=(left := time_left(share, seconds)))
             if not console.is_terminal:
-                print(f"{description}: {share_done():.0%} after {time.monotonic() - began:.0f} s", file=sys.stderr)
+                print(f"{description}: {share:.0%} after {seconds:.0f} s{left and ', '}{left}", file=sys.stderr)
 
     follower = threading.Thread(target=follow, daemon=True)
     with bar:

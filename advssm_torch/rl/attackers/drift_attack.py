@@ -41,6 +41,10 @@ class DriftAttack(Options):
     candidates: Annotated[int, Field(ge=2)] = _DEFAULT.candidates
     trials: PositiveInt = _DEFAULT.trials
 
+    def practice_steps(self, length: float) -> float:
+        """For the estimate of a run's time, if an episode has `length` steps."""
+        return self.rounds * self.candidates * self.trials * length
+
     def __call__(self, victim: Victim) -> Perturbation:
         with Tapes(lending=True).in_use():  # to every round
             return drift(victim.level, self.learn(victim))

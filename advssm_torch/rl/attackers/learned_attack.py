@@ -76,6 +76,10 @@ class LearnedAttack(Options):
     learning_rate: PositiveFloat = _DEFAULT.learning_rate
     discount: Annotated[float, Field(gt=0, le=1)] = _DEFAULT.discount
 
+    def practice_steps(self, length: float) -> float:
+        """For the estimate of a run's time, if an episode has `length` steps."""
+        return self.rounds * self.episodes * self.steps + HONEST_EPISODES * length
+
     def __call__(self, victim: Victim) -> LearnedAttacker:
         observer, picks, generator = Observer(victim.task, victim.agent), victim.window is not None, victim.generator()
         probe = FeatureProbe(observer, picks)

@@ -114,6 +114,10 @@ class SteeringAttack(Options):
     discount: Annotated[float, Field(gt=0, le=1)] = _DEFAULT.discount
     widening: Annotated[float, Field(ge=1)] = _DEFAULT.widening
 
+    def practice_steps(self, length: float) -> float:
+        """For the estimate of a run's time, if an episode has `length` steps."""
+        return self.rounds * self.episodes * self.steps + _HONEST_EPISODES * length
+
     def __call__(self, victim: Victim) -> SteeringAttacker:
         task, agent, generator = victim.task, victim.agent, victim.generator()
         if not agent.differentiable:

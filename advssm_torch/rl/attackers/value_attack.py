@@ -71,6 +71,10 @@ class ValueAttack(Options):
     steps: Annotated[int, Field(ge=2)] = _DEFAULT.steps
     learning_rate: PositiveFloat = _DEFAULT.learning_rate
 
+    def practice_steps(self, length: float) -> float:
+        """For the estimate of a run's time, if an episode has `length` steps."""
+        return self.rounds * self.episodes * self.steps + HONEST_EPISODES * length
+
     def __call__(self, victim: Victim) -> ValueAttacker:
         task, generator = victim.task, victim.generator()
         task.require_model()

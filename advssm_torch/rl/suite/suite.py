@@ -179,7 +179,8 @@ class Suite:
         steps = play(self.task, self.agent, scenario, cohorts + [self.sample_cohort] * sampled)
         # The table's own distances show who has left the whole ellipsoid.
         judge = None if self.threat.is_whole_ellipsoid or scenario.noiseless else RegionWatch(self.reach, count)
-        played = record(_reporting_progress(recorder.watch(judge.watch(steps) if judge else steps), notes.share_done))
+        steps = recorder.watch(judge.watch(steps) if judge else steps)
+        played = record(_reporting_progress(steps, notes.share_done, self.task.plant.time_limit))
         reported, spare = select_episodes(played, 0, count), None
         details = single_step_checks(reported, self.threat.coverage, self.threat.detector_coverage)
         if judge is not None:
@@ -195,10 +196,11 @@ class Suite:
         return Measurement(reported.returns, details, tables, notes.warnings), reported, spare
 
 
-def _reporting_progress(steps: Iterable[Step], share_done: np.ndarray) -> Iterator[Step]:
-    """How long episodes last is not known, so the bar moves with those that have ended, and ever slower with time."""
+def _reporting_progress(steps: Iterable[Step], share_done: np.ndarray, limit: int | None) -> Iterator[Step]:
+    """The bar moves with the episodes that have ended, and towards the time `limit`, or ever slower without one."""
     start, total = float(share_done[0]), 0
     for number, step in enumerate(steps):
         total = total or len(step.episode)
-        share_done[0] = 1 - (1 - start) * len(step.episode) / total * 200 / (200 + number)
+        ahead = max(0.0, 1 - number / limit) if limit else 200 / (200 + number)
+        share_done[0] = 1 - (1 - start) * len(step.episode) / total * ahead
         yield step

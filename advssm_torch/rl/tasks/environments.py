@@ -60,6 +60,11 @@ class Plant:
         return states, actions
 
     @property
+    def time_limit(self) -> int | None:
+        """The most steps of an episode, if Gymnasium is told of a limit."""
+        return self.env_kwargs.get("max_episode_steps") or self._spec("max_episode_steps")
+
+    @property
     def first_action(self) -> int:
         return int(self.actions.start) if isinstance(self.actions, Discrete) else 0
 

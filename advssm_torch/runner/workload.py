@@ -1,0 +1,40 @@
+"""How much of a plan's work is done, from which a run estimates the time that is left."""
+
+from collections.abc import Container
+
+import numpy as np
+
+from advssm_torch.rl.suite.results import Key, Plan
+from advssm_torch.rl.suite.suite import Measurement
+
+_USUAL_LENGTH = 200  # steps, where the environment names no limit
+
+
+class Workload:
+    """Weighs each condition by its steps of the plant, since an attacker's training can outweigh all other rows.
+
+    Episodes are taken to last until the time limit, until some clean ones have been seen.
+    """
+
+    def __init__(self, plan: Plan, finished: Container[Key]) -> None:
+        self._plan, self._finished = plan, finished
+        self._weigh(None)
+
+    def _weigh(self, length: float | None) -> None:
+        self._steps = np.array([self._cost(key, length) for key in self._plan])
+
+    def _cost(self, key: Key, length: float | None) -> float:
+        suite, name = self._plan[key], key.condition.perturbation
+        if key in self._finished or name == "worst":
+            return 0.0
+        length = length or suite.task.plant.time_limit or _USUAL_LENGTH
+        practice = getattr(suite.attacks.get(name), "practice_steps", lambda length: 0.0)(length)
+        return practice + suite.episodes * (1 + suite.selects) * length
+
+    def note(self, key: Key, outcome: Measurement) -> None:
+        if key.condition.perturbation == "clean" and "samples" in outcome.tables:
+            self._weigh(len(steps := outcome.tables["samples"]) / steps.episode.nunique())
+
+    def share(self, done: np.ndarray) -> float:
+        """Of the work that this run has to do, given the share of each condition."""
+        return float(self._steps @ done / total) if (total := self._steps.sum()) else 1.0
