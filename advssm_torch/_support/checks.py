@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch._support.torch_private import is_watched
+from advssm_torch._support.torch_private import is_transformed, is_watched
 from advssm_torch._support.waits import is_checking, readable
 
 TensorLike = Tensor | np.ndarray | Sequence[Any] | float
@@ -53,7 +53,7 @@ def _as_array(value: Any) -> np.ndarray:
 
 def is_finite(value: Tensor) -> bool:
     # One sum is much cheaper than isfinite, and is nearly always enough. A tape can branch only on a truth value.
-    value = readable(value)
+    value = readable(value) if value.requires_grad or is_transformed() else value
     return (not is_watched() and math.isfinite(value.sum())) or bool(value.isfinite().all())
 
 

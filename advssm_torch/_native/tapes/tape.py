@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from threading import Lock
 
 import numpy as np
@@ -73,7 +73,7 @@ class Tape:
         self._parameters = np.array(list(parameters), int), np.array(list(parameters.values()), int)
         for number, slot in slots.held.items():
             self._constants[slot] = 0.0 if isinstance(number, Line) else number
-        self._rooms: dict[int, tuple[bytes, np.ndarray, np.ndarray]] = {}
+        self._rooms: dict[int, tuple[Callable[[bytes], int] | None, bytes, np.ndarray, np.ndarray]] = {}
         self._lock = Lock()
 
     def play(self, rows: int, steps: int, places: Sequence[int], parameters: np.ndarray | None = None) -> bool:
@@ -87,11 +87,11 @@ class Tape:
                 values, scratch = _aligned(len(self._constants), lanes), _aligned(2 * self._widest + 1, LANES)
                 values[:] = self._constants[:, None]
                 addresses = (part.ctypes.data for part in (self._words, self._weights, scratch, values))
-                self._rooms[lanes] = struct.pack("5Q", *addresses, self._length), values, scratch
-            record, values, _ = self._rooms[lanes]
+                record = struct.pack("5Q", *addresses, self._length)
+                self._rooms[lanes] = loaded(lambda: player(lanes)), record, values, scratch
+            run, record, values, _ = self._rooms[lanes]
             if parameters is not None:
                 values[self._parameters[1]] = parameters[self._parameters[0], None]
-            run = loaded(lambda: player(lanes))
             return bool(run and run(record + struct.pack(f"{2 + len(places)}q", rows, steps, *places)))
 
 

@@ -107,7 +107,7 @@ def _take_apart(arguments: tuple[Any, ...]) -> tuple[list[Tensor | None], list[A
     for argument in arguments:
         if argument is None or isinstance(argument, Tensor):
             tensors.append(argument)
-        elif hasattr(argument, "with_tensors"):
+        elif hasattr(type(argument), "with_tensors"):
             tensors += argument.tensors
         else:
             objects.append(argument)
@@ -121,7 +121,7 @@ def _record(
         each = iter(tensors)
 
         def rebuilt(argument: Any) -> Any:
-            if hasattr(argument, "with_tensors"):
+            if hasattr(type(argument), "with_tensors"):
                 return argument.with_tensors([next(each) for _ in argument.tensors])
             return next(each) if argument is None or isinstance(argument, Tensor) else argument
 
@@ -129,7 +129,7 @@ def _record(
 
     began, named, axes = time.perf_counter(), iter(inputs), []
     for argument in arguments:
-        if hasattr(argument, "with_tensors"):
+        if hasattr(type(argument), "with_tensors"):
             axes += PREDICTION.split(",")
         elif argument is None or isinstance(argument, Tensor):
             axes.append(next(named))
