@@ -49,8 +49,8 @@ class Component(nn.Module):
             )
         # An optimiser can move it out of its range, so this runs at every step, where it must not wait.
         if is_checking() and value.is_cpu and not is_watched() and not torch.compiler.is_compiling():
-            for number in readable(value).flatten().tolist():
-                check_number(name, number, *self._ranges[name])
+            for number in readable(value).aminmax():
+                check_number(name, float(number), *self._ranges[name])
         return value
 
     def _read(self, name: str, like: Tensor) -> Strength:

@@ -251,7 +251,7 @@ def test_func_grad_agrees_with_autograd(layer):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "transform",
-    [lambda f, x: torch.jit.trace(f, x), lambda f, x: torch.export.export(f, (x,))],
+    [lambda f, x: torch.jit.trace(f, x), lambda f, x: torch.export.export(f, (x,), strict=False)],
 )
 def test_transforms_that_would_freeze_the_gaps_are_refused(transform):
     with pytest.raises(ValueError, match="exported or traced"):
