@@ -6,6 +6,7 @@ If one is gone, `MISSING` names it. Kernels, tapes and the adjoint then stay off
 from collections.abc import Callable, Mapping
 from functools import reduce
 from importlib import import_module
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -60,9 +61,7 @@ def version(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
 
 
-def own_buffer(module: nn.Module, name: str) -> Tensor | None:
-    """Many times faster than a module's attributes. None if it is no buffer."""
-    return vars(module).get("_buffers", {}).get(name)
+own_buffers: Callable[[nn.Module], Mapping[str, Tensor | None]] = attrgetter("_buffers")  # far faster than attributes
 
 
 class Schema(NamedTuple):
@@ -101,6 +100,6 @@ class AttentiveModule(nn.Module):
         self.converted(lambda other: other._apply(fn))
         return self
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any, **options: Any) -> None:
-        self.loading(state, prefix)
-        super()._load_from_state_dict(state, prefix, *others, **options)
+    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+        self.loading(*arguments[:2])
+        super()._load_from_state_dict(*arguments, **options)

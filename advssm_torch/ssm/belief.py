@@ -124,7 +124,7 @@ class Prediction:
 
     def with_tensors(self, tensors: Sequence[Any]) -> "Prediction":
         """Another prediction of the same model."""
-        parts = (*tensors[:6], self.angular_states, self.angular_obs)
+        parts: tuple[Any, ...] = (*tensors[:6], self.angular_states, self.angular_obs)
         return Prediction(*parts, **dict(zip(("transition", "process_cov"), tensors[6:], strict=False)))
 
     @property

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from advssm_torch._support.modes import nodes_behind
-from advssm_torch._support.torch_private import AttentiveModule, is_transformed, version
+from advssm_torch._support.torch_private import AttentiveModule, is_transformed, own_buffers, version
 
 _LONGEST_WALK = 200  # nodes; a larger graph saves tensors, and then torch itself refuses a second backward pass
 _LARGEST_COPY = 4096  # entries of a leaf, up to which a write through `.data` is noticed too
@@ -21,7 +21,11 @@ class Borrower(AttentiveModule):
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         if isinstance(tensor, Tensor) and tensor.grad_fn is not None and not is_transformed():
             tensor = _refusing_stale_gradients(name, tensor)
-        elif isinstance(tensor, Tensor) and not tensor.requires_grad and any(tensor is x for x in self.buffers(False)):
+        elif (
+            isinstance(tensor, Tensor)
+            and not tensor.requires_grad
+            and any(tensor is x for x in own_buffers(self).values())
+        ):
             tensor = tensor.view_as(tensor)  # or torch would take the two for tied weights
         super().register_buffer(name, tensor, persistent)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_step, common_batch, is_finite
-from advssm_torch._support.torch_private import own_buffer
+from advssm_torch._support.torch_private import own_buffers
 from advssm_torch._support.waits import is_checking
 from advssm_torch.ssm.angles import Angles, wrap
 from advssm_torch.ssm.belief import Belief, Linearization
@@ -141,7 +141,7 @@ class StateSpaceModel(Borrower):
 
     def given(self, name: str) -> Tensor:
         """The named matrix as it was given: it may be one number, and a covariance is not yet symmetrised."""
-        if (buffer := own_buffer(self, name)) is not None:
+        if (buffer := own_buffers(self).get(name)) is not None:
             return buffer
         if name in self.noise_functions:
             raise ValueError(f"{name} depends on the state here, but this needs one that is a matrix")
@@ -163,7 +163,7 @@ class StateSpaceModel(Borrower):
     def check_learned(self) -> None:
         """Check again whatever an optimiser may have changed."""
         for name in self._names:
-            if (buffer := own_buffer(self, name)) is None or buffer.requires_grad:
+            if (buffer := own_buffers(self).get(name)) is None or buffer.requires_grad:
                 self._check_values(name)
 
     @property

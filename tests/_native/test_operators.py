@@ -93,6 +93,8 @@ def algebra(x, y):
         silu(x),
         x + x[0].dot(x[0]) * 0,
     ]
+    wide = (x[:, :, None] * y.repeat(1, 6)[:, None]).repeat(1, 2, 1).sin() + 1
+    products += [wide.mT @ wide, (wide @ wide.mT)[:, 0]]
     return [*products, *axes, x.lerp(y, y.sigmoid()), x.addcmul(x, y, value=-1), (x / 0 * 0).nan_to_num(2.0)]
 
 

@@ -11,6 +11,7 @@ from advssm_torch._native.admission import Declined
 
 # In lines: of a listing, and of one operator. A larger function spends its time in networks, and gains little.
 _LONGEST, _WIDEST = 400_000, 20_000
+_SMALLEST_PRODUCT = 5  # of matrices' sides
 _LONGEST_CHAIN = 3  # terms of a sum of products, above which it is one instruction
 
 
@@ -25,7 +26,7 @@ class Line:
     """A number that `operation` computes from `operands`. Truth values are 0 and 1, and integers are floats too.
 
     `detail` is the place of a "load", a "store" or a "parameter". Of a "dense" it is the layer, its "output" lines and
-    its "rectified" ones, and of an "output" its "rectified" twin.
+    its "rectified" ones, and of an "output" its "rectified" twin. Of a "product" it is its sizes and its entries.
     """
 
     __slots__ = ("operation", "operands", "detail", "is_single")
@@ -141,6 +142,16 @@ def dot(left: list[Number], right: list[Number]) -> Number:
     for x, y in terms:
         total = total + x * y if total == 0 or x == 1 or y == 1 else line("fma", x, y, total)
     return total
+
+
+def product(left: np.ndarray, right: np.ndarray) -> list[Number]:
+    """The entries of left @ right. Large and full matrices get one instruction, which takes many columns at once."""
+    if min(*left.shape, *right.shape) < _SMALLEST_PRODUCT or any(2 * np.sum(x == 0) > x.size for x in (left, right)):
+        return [dot(row, column) for row in left.tolist() for column in right.T.tolist()]
+    lines, key = listing.get(), ("product", sizes := (*left.shape, right.shape[1]), *left.flat, *right.flat)
+    if key not in lines:
+        lines[key] = Line("product", key[2:], (sizes, [Line("entry", ()) for _ in range(sizes[0] * sizes[2])]))
+    return lines[key].detail[1]
 
 
 def dense(name: Any, layer: Dense, inputs: list[Number]) -> list[Line]:

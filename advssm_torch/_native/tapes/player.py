@@ -64,7 +64,7 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "tanh": lambda x, *_: tanh(x),
 }
 _LIBRARY = dict.fromkeys(UNARY_LIBRARY, 1) | dict.fromkeys(("atan2", "pow", "fmod", "hypot"), 2)  # of C
-OPERATIONS = (*_FORMULAS, *_LIBRARY, "load", "store", "require", "dot", "dense4", "dense8")
+OPERATIONS = (*_FORMULAS, *_LIBRARY, "load", "store", "require", "dot", "product", "dense4", "dense8")
 
 
 def outputs_at_once(itemsize: int) -> int:
@@ -123,6 +123,8 @@ class _Player:
             decline_unless(~_in_any_lane(self.slots[operands[0]].equals(0.0)))
         elif name == "dot":
             self.slots[slot] = self._dot(self.length * 5 + operands[0], operands[1])
+        elif name == "product":
+            self._product(self.length * 5 + slot, *operands)
         elif name.startswith("dense"):
             self._dense(int(name[-1]), self.length * 5 + slot, *operands)
         else:
@@ -146,6 +148,28 @@ class _Player:
             factors = (self.slots[self.words[listed + i * 2 + side]] for side in (2, 3))
             total.value = function("fmuladd", *factors, total.value)
         return total.value
+
+    def _product(self, left: Value, rows: Value, inner: Value, columns: Value) -> None:
+        """The slots of the left matrix, the right one and the result are listed among the words.
+
+        A single row of the batch leaves the lanes free, so then they hold columns.
+        """
+        right, width = left + rows * inner, LANES // self.lanes
+        result, vectors = right + inner * columns, _Memory(self.scratch, ir.VectorType(FLOAT, LANES))
+        numbers = _Memory(self.scratch, ir.VectorType(FLOAT, self.lanes))
+        factors = self.slots if self.lanes == LANES else self.numbers
+        for first in loop(columns, width):
+            for k in loop(inner):
+                for j in loop(least(columns - first, width)):
+                    numbers[k * width + j] = self.slots[self.words[right + k * columns + first + j]]
+            for i in loop(rows):
+                total = Variable(vectors[0] * factors[self.words[left + i * inner]])
+                for k in loop(inner - 1):
+                    factor = factors[self.words[left + i * inner + k + 1]]
+                    total.value = function("fmuladd", vectors[k + 1], factor, total.value)
+                vectors[inner] = total.value
+                for j in loop(least(columns - first, width)):
+                    self.slots[self.words[result + i * columns + first + j]] = numbers[inner * width + j]
 
     def _dense(self, itemsize: int, listed: Value, inputs: Value, outputs: Value, offset: Value) -> None:
         """The slots of the outputs' floor, of the inputs and of the outputs are `listed` among the words.

@@ -184,8 +184,8 @@ class Recorder(OperatorMode):
             return _array([x for row in self.numbers(left) for x in lines.dense(name, self._layers[name], row)])
         right = right.unsqueeze(-1) if right.dim() == 1 else right
         lines.check_length(left.numel() * right.shape[-1] // 4)
-        pairs = np.broadcast_arrays(self.numbers(left.unsqueeze(-2)), self.numbers(right.mT.unsqueeze(-3)))
-        found = _array(list(map(lines.dot, *(_runs(x, [-1]) for x in pairs)))).reshape(pairs[0].shape[:-1])
+        pairs = zip(*(self.numbers(x) if x.dim() == 3 else [self.numbers(x)] for x in (left, right)), strict=True)
+        found = _array([x for pair in pairs for x in lines.product(*pair)]).reshape(*left.shape[:-1], right.shape[-1])
         return found if bias is None else found + self.numbers(bias)
 
     def _along(self, function: Callable[..., Any], axis: int, arguments: list[Any]) -> np.ndarray:

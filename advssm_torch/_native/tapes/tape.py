@@ -56,6 +56,12 @@ class Tape:
                         code = _CODES[f"dense{layer.weight.itemsize}"]
                         instructions.append((code, len(listed), *layer.weight.shape, offsets[id(layer)]))
                         listed += [slots.read(floor), *map(slots.read, line.operands), *outputs]
+            elif name == "product":
+                sizes, entries = line.detail
+                if any(entry in slots.held for entry in entries):
+                    instructions.append((_CODES[name], len(listed), *sizes))
+                    listed += [*map(slots.read, line.operands), *map(slots.written, entries)]  # so that none is in both
+                    self._widest = max(self._widest, sizes[1])
             elif name == "store":
                 instructions.append((_CODES[name], slots.read(line.operands[0]), *line.detail, _UNUSED))
             elif name != "parameter" and ((slot := slots.written(line)) or name == "require"):

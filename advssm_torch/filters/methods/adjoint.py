@@ -91,7 +91,8 @@ def with_gradients(recursion: Recursion, track: History, *, rounds: bool, solver
 
 def _redo(recursion: Recursion, before: list[Tensor]) -> History:
     """In a few pieces, which autograd then takes one by one, so that only one's temporaries are alive at a time."""
-    size = -(-recursion.length // min(_MOST_PIECES, max(1, before[1].numel() * before[1].shape[-1] // _PIECE)))
+    work = before[1].numel() * before[1].shape[-1] // _PIECE  # a graph for each step of one series is far larger anyway
+    size = -(-recursion.length // max(1, min(_MOST_PIECES, math.prod(recursion.batch), work)))
     if size == recursion.length:
         return recursion.advance(before, recursion.together())
     pieces = zip(range(0, recursion.length, size), zip(*(x.split(size) for x in before), strict=True), strict=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from advssm_torch._native import Declined, Kernel, admit, can_take
 from advssm_torch._support.checks import TensorLike
 from advssm_torch._support.modes import has_memory
+from advssm_torch._support.torch_private import version
 from advssm_torch._support.waits import value_checks
 from advssm_torch.filters.methods.adjoint import pull_plainly
 from advssm_torch.filters.methods.columns import DYNAMICS, Groups, without_actions
@@ -101,16 +102,21 @@ class _Filter(torch.autograd.Function):
     def forward(ctx: Any, groups: Groups, is_constant: bool, *problem: Any) -> Any:
         mean, cov, log_likelihood, *gains = _run(groups, is_constant, problem, smooth=False, keep_gains=True)
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*problem, mean, cov, *gains)  # the caller gets copies, and may write to them
-        ctx.groups = groups
-        return mean.clone(), cov.clone(), log_likelihood
+        ctx.save_for_backward(*problem, *gains)
+        ctx.groups, ctx.found = groups, (mean.detach(), cov.detach())  # not saved, since the caller may write to them
+        return mean, cov, log_likelihood
 
     @staticmethod
     @in_plain_mode
     def backward(ctx: Any, *pulls: Any) -> Any:
-        saved, shape, given = ctx.saved_tensors, ctx.groups.shape, [x for x in pulls if x is not None]
-        problem, (count, length, n) = saved[:8], saved[8].shape[-3:]
-        if torch.is_grad_enabled() or not all(map(has_memory, given)) or not can_take(*given):
+        *problem, gain, whitener = ctx.saved_tensors
+        saved, shape, given = (
+            (*problem, *ctx.found, gain, whitener),
+            ctx.groups.shape,
+            [x for x in pulls if x is not None],
+        )
+        (count, length, n), is_written = saved[8].shape[-3:], any(map(version, ctx.found))
+        if torch.is_grad_enabled() or is_written or not all(map(has_memory, given)) or not can_take(*given):
             return None, None, *_pull_back_in_torch(problem, pulls)
         weight = saved[8].new_zeros(count) if pulls[2] is None else pulls[2]
         slopes = [
@@ -154,7 +160,7 @@ def step_compiled(
     obs, action = _plain_tensor(obs), _plain_tensor(action)
     if not isinstance(obs, Tensor) or model.time_varying:
         return None
-    arguments = [belief.mean, belief.cov, obs, *map(model.stored, DYNAMICS[:4])]
+    arguments = [belief.mean, belief.cov, obs, *map(model.given, DYNAMICS[:4])]
     if action is not None:
         effects: list[Any] = [model.control, model.feedthrough]
         if not isinstance(action, Tensor) or all(effect is None for effect in effects):

@@ -95,3 +95,14 @@ def test_the_gradient_at_a_zero_variance_is_not_cut_short():
         gradients += torch.autograd.grad(KalmanFilter(model, method=method)(obs).log_likelihood, noise)
     assert_close(gradients[0], gradients[2])
     assert_close(gradients[1], gradients[2])
+
+
+@pytest.mark.slow
+def test_writing_to_the_result_does_not_spoil_the_gradient():
+    obs, slopes = torch.randn(600, 1, dtype=torch.float64, requires_grad=True), []
+    for factor in (None, 0.0):
+        found = KalmanFilter(LinearGaussianSSM(**_local_level(1.0, 1.0)))(obs)
+        if factor is not None:
+            found.mean.mul_(factor)
+        slopes += torch.autograd.grad(found.log_likelihood, obs)
+    assert_close(*slopes)
