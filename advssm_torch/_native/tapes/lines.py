@@ -150,7 +150,9 @@ def product(left: np.ndarray, right: np.ndarray) -> list[Number]:
         return [dot(row, column) for row in left.tolist() for column in right.T.tolist()]
     lines, key = listing.get(), ("product", sizes := (*left.shape, right.shape[1]), *left.flat, *right.flat)
     if key not in lines:
-        lines[key] = Line("product", key[2:], (sizes, [Line("entry", ()) for _ in range(sizes[0] * sizes[2])]))
+        lines[key] = Line(
+            "product", (*left.flat, *right.flat), (sizes, [Line("entry", ()) for _ in range(sizes[0] * sizes[2])])
+        )
     return lines[key].detail[1]
 
 
