@@ -185,6 +185,7 @@ def test_a_track_is_in_metres_across_the_date_line(track, opened):
     assert expected.max_shift[-1] == pytest.approx(shift[[0, 2]].norm().item())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", ["ellipsoid", "box"])
 def test_the_spoofed_log_passes_its_gate_and_drags_the_filter_as_far_as_reported(track, opened, gate):
     model, spoofed = (
@@ -209,6 +210,7 @@ def test_the_spoofed_log_passes_its_gate_and_drags_the_filter_as_far_as_reported
     assert (reach.reach < reach.reach_most).all()
 
 
+@pytest.mark.slow
 def test_the_planted_jump_is_flagged_and_the_words_say_what_the_tables_do(track):
     alarms, reach = pd.read_csv(track / "alarms.csv"), pd.read_csv(track / "reach.csv").query("gate == 'ellipsoid'")
     jump = alarms[(alarms.first_row <= 306) & (alarms.last_row >= 300)]

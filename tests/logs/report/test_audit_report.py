@@ -71,6 +71,7 @@ def test_the_printed_steps_are_the_extreme_ones_with_the_column_that_matters(aud
     assert np.array([row[-2:] for row in printed["detectors"]], float) == pytest.approx(race, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_model_that_does_not_fit_is_said_not_to(audit):
     record = json.loads((audit[0] / "run/run.json").read_text())
     for words in (record["warnings"][0], record["said"]["in plain words"][-1]):
@@ -78,6 +79,7 @@ def test_a_model_that_does_not_fit_is_said_not_to(audit):
         assert "of small are correlated" in words
 
 
+@pytest.mark.slow
 def test_the_spoof_takes_its_column_start_length_and_box_from_the_keys(audit):
     folder, tables, _ = audit
     recorded, spoofed = pd.read_csv(folder / "log.csv"), pd.read_csv(folder / "run/spoofed_box.csv")
@@ -87,6 +89,7 @@ def test_the_spoof_takes_its_column_start_length_and_box_from_the_keys(audit):
     assert path.spoofed_small.diff().abs()[1:].to_numpy() == pytest.approx(3, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_thresholds_come_from_the_honest_stretch_alone(audit):
     folder = audit[0]
     keys = ("experiment=audit", f"data.path={folder}/log.csv", "model=file", f"model.path={folder}/given.yaml")
