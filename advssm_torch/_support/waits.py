@@ -1,8 +1,9 @@
 """Every look at a tensor's values makes a GPU finish its queue first. This file decides when a look is allowed."""
 
-from collections.abc import Sequence
 from contextvars import ContextVar
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import debug_unwrap
@@ -41,9 +42,15 @@ def is_checking() -> bool:
     return _checking.get()
 
 
-def uploaded(values: Sequence[float], device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """A few numbers on the device, without waiting for it."""
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`torch.as_tensor`, without waiting for the device."""
+    if isinstance(values, np.ndarray):
+        values = torch.from_numpy(values)  # several times faster
+    elif not isinstance(values, Tensor):
+        values = torch.as_tensor(values, dtype=dtype, device="cpu")
+    if values.device == device and dtype in (None, values.dtype):
+        return values
+    return values.to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def readable(tensor: Tensor) -> Tensor:

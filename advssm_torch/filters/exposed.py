@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from advssm_torch._support.torch_private import AttentiveModule
-from advssm_torch._support.waits import anywhere, is_checking, uploaded
+from advssm_torch._support.waits import anywhere, is_checking, upload
 from advssm_torch.filters.series import Posterior, Series
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import Root
@@ -70,7 +70,7 @@ class ExposedObservation(AttentiveModule):
 
     def _replaced(self) -> Tensor:
         is_list = isinstance(self._index, list)
-        steps = uploaded(self._index if isinstance(self._index, list) else [self._index], self.obs.device)
+        steps = upload(self._index if isinstance(self._index, list) else [self._index], self.obs.device)
         obs = self.obs.index_copy(-2, steps, self.observation if is_list else self.observation.unsqueeze(-2))
         return torch.where(self.obs.isnan(), torch.nan, obs)
 

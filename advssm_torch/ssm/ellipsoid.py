@@ -11,7 +11,7 @@ from scipy.special import gammaincinv
 from torch import Tensor
 
 from advssm_torch._support.checks import TensorLike, as_tensor, check_finite, check_number, common_batch
-from advssm_torch._support.waits import anywhere, is_checking, readable, uploaded
+from advssm_torch._support.waits import anywhere, is_checking, readable, upload
 from advssm_torch.ssm.angles import Angles, next_to, read_angles, wrap
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.covariance import check_covariance
@@ -55,9 +55,9 @@ class Plausibility:
             return 2 * (log_density_peak(spread.whitener) - math.log(self.min_density))
         if self.coverage is not None:
             table = _chi2_quantiles(self.coverage, spread.factor.shape[-1])
-            return uploaded(table, spread.factor.device, spread.factor.dtype)[
-                spread.live.sum(-1, keepdim=True)
-            ].squeeze(-1)
+            return upload(table, spread.factor.device, spread.factor.dtype)[spread.live.sum(-1, keepdim=True)].squeeze(
+                -1
+            )
         return spread.factor.new_full(spread.factor.shape[:-2], self.radius_sq or 0.0)
 
     def region(self, center: Tensor, spread: Root, angles: Angles = ()) -> "Ellipsoid":

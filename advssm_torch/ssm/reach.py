@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from advssm_torch._support.checks import check_choice, check_number
-from advssm_torch._support.waits import uploaded
+from advssm_torch._support.waits import upload
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.ellipsoid import Ellipsoid, Plausibility
 from advssm_torch.ssm.linalg import Root, eliminate, identity, matmul, matvec, ratio, restrict
@@ -87,7 +87,7 @@ class NormBall:
     def around(self, prediction: Prediction, obs: Tensor | None = None) -> Region:
         obs = _clean(obs)
         radii = self.radii(obs.shape[-1])
-        factor = uploaded(radii, obs.device, obs.dtype) * identity(len(radii), obs)
+        factor = upload(radii, obs.device, obs.dtype) * identity(len(radii), obs)
         radius_sq = obs.new_full((), max(1, sum(map(bool, radii))) if self.norm == "linf" else 1)
         spread = Root(factor, ratio(torch.ones_like(factor), factor))
         return _SHAPES[self.norm].from_root(obs, spread, radius_sq, prediction.angular_obs)
@@ -135,7 +135,7 @@ class PlausibleEntries:
     def around(self, prediction: Prediction, obs: Tensor | None = None) -> Region:
         """The slice is the ellipsoid of the prediction, given the honest entries."""
         obs, cov = _clean(obs), prediction.obs_cov
-        free = uploaded(reachable(self.entries, obs.shape[-1]), obs.device, obs.dtype) > 0
+        free = upload(reachable(self.entries, obs.shape[-1]), obs.device, obs.dtype) > 0
         whitener = eliminate(restrict(cov, ~free)).whitener
         surprise, cross = matvec(whitener, prediction.innovation(obs)), matmul(whitener, cov)
         center = torch.where(free, prediction.obs_mean + matvec(cross.mT, surprise), obs)

@@ -16,6 +16,7 @@ from torch.nn.functional import one_hot
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
+from advssm_torch._support.waits import upload
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.agents.networks import ContinuousAgent, DiscreteAgent, Lacking
@@ -27,7 +28,6 @@ from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Opportunity, Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.autodiff import value_and_gradient
 from advssm_torch.ssm.linalg import unit
 

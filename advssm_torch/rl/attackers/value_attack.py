@@ -12,6 +12,7 @@ from torch import Tensor
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
+from advssm_torch._support.waits import upload
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
@@ -20,7 +21,6 @@ from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import clip_to_ball
 
 _DEFAULT = defaults("arena").attacks.value_attack

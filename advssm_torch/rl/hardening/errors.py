@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import upload
 from advssm_torch.defenses.clipping import whitened_gain
 from advssm_torch.defenses.learned import prediction_uncertainty
 from advssm_torch.rl.loop.loop import Step
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.linalg import root

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from advssm_torch._support.waits import upload
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.rl.hardening.errors import ErrorSystem, times
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import clip_length, unit
 
 _WINDOW = 24  # steps through which gradients flow

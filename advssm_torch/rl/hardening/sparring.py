@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import upload
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.rl.attackers.attacker_policy import follow_honestly
 from advssm_torch.rl.attackers.learning.baseline import Baseline
@@ -18,7 +19,6 @@ from advssm_torch.rl.hardening.student import Pupil, Student
 from advssm_torch.rl.hardening.unroll import RuleLearner, Unrolled
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.loop.stream import EpisodeStream
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.linalg import root, unit
 
 STEPS = 32  # of each episode, for one update

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
+from advssm_torch._support.waits import upload
 from advssm_torch.rl.agents.networks import Agent, ContinuousAgent, DiscreteAgent, GaussianHead
 from advssm_torch.rl.attackers.learning.ppo import ActorCritic, Decisions, Learner
 from advssm_torch.rl.loop.stream import Segment
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 
 DISCOUNT = 0.99

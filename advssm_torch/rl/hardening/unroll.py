@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from advssm_torch._support.waits import upload
 from advssm_torch.defenses.clipping import whitened_gain
 from advssm_torch.defenses.learned import LearnedRule, prediction_uncertainty
 from advssm_torch.rl.attackers.learning.loop_value import LoopValue, Snapshots
 from advssm_torch.rl.hardening.errors import times
 from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.stream import Segment
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.belief import Belief
 from advssm_torch.ssm.model import StateSpaceModel
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from advssm_torch._native import PREDICTION, taped
 from advssm_torch._support.checks import check_finite
-from advssm_torch._support.waits import is_checking, value_checks
+from advssm_torch._support.waits import is_checking, upload, value_checks
 from advssm_torch.defenses.learned import LearnedRule
 from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
@@ -19,7 +19,7 @@ from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.channel import ChannelState, Delivery, deliver
 from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation
 from advssm_torch.rl.loop.tracker import Tracker, first_noise
-from advssm_torch.rl.loop.transfers import download, upload
+from advssm_torch.rl.loop.transfers import download
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
 

@@ -9,10 +9,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import upload
 from advssm_torch.rl.loop.batch import Cohort, Seed
 from advssm_torch.rl.loop.loop import Step, play
 from advssm_torch.rl.loop.scenario import Scenario
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 
 Columns = dict[str, np.ndarray]

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import upload
 from advssm_torch.filters.methods.stepwise import observe
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Belief, Prediction
 from advssm_torch.ssm.covariance import check_covariance

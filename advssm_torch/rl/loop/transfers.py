@@ -1,21 +1,8 @@
-"""Copies between the host and the device that wait as little as they can."""
-
-from typing import Any
+"""Reads many tensors from the device for one wait."""
 
 import numpy as np
 import torch
 from torch import Tensor
-
-
-def upload(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """`torch.as_tensor`, without waiting for the device."""
-    if isinstance(values, np.ndarray):
-        values = torch.from_numpy(values)  # several times faster
-    elif not isinstance(values, Tensor):
-        values = torch.as_tensor(values, dtype=dtype, device="cpu")
-    if values.device == device and dtype in (None, values.dtype):
-        return values
-    return values.to(device, dtype, non_blocking=device.type != "cpu")
 
 
 def download(**tensors: Tensor | None) -> dict[str, np.ndarray]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from advssm_torch._native import Tapes, taped
+from advssm_torch._support.waits import upload
 from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.rollout import ColumnLog
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.region import Reach

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from advssm_torch._support.waits import upload
 from advssm_torch.filters.rules import Update
 from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT, Critic, lambda_returns
 from advssm_torch.rl.loop.stream import Segment
-from advssm_torch.rl.loop.transfers import upload
 from advssm_torch.ssm.angles import on_circles
 from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import diagonal, root

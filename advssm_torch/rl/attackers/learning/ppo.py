@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from advssm_torch._support.waits import upload
 from advssm_torch.rl.attackers.learning.critic import Critic, lambda_returns, mlp
 from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.stream import Segment
-from advssm_torch.rl.loop.transfers import upload
 
 _CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 1536
 _TRACE_STEPS = 45  # of the plant, over which the λ-return passes from the sampled rewards to the critic
