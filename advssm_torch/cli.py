@@ -19,6 +19,7 @@ import joblib
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -38,6 +39,15 @@ _INPUT_ERRORS = (ValueError, OSError, HydraException, OmegaConfBaseException)
 
 class JobFailed(Exception):
     """A job of a sweep has failed, and has said why in its log."""
+
+
+class GatherAtEnd(Callback):
+    """Does `advssm gather` when a sweep has finished. conf/config.yaml names this class."""
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        from advssm_torch.runner.sweep import write_gathered
+
+        write_gathered(Path(config.hydra.sweep.dir))
 
 
 def _explain(error: Exception) -> str:

@@ -21,6 +21,8 @@ hydra:
   sweep:
     dir: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}_sweep
     subdir: ${hydra.job.num}
+  callbacks:
+    gather: {_target_: advssm_torch.cli.GatherAtEnd}
   job_logging:
     formatters:
       plain:

@@ -34,6 +34,7 @@ _LOOKS = {
     "dir_clip": ("#009E73", "D"),
     "huber_matched": ("#6B5E00", "<"),
     "reset_gate": ("#882255", ">"),
+    "hypotheses": ("#7B3FE4", "d"),
     "learned": ("#332288", "*"),
     "learned+agent": ("#332288", "s"),
     "noiseless": ("#999999", "*"),

@@ -13,6 +13,7 @@ from advssm_torch._support.files import write_text
 from advssm_torch._support.workers import shared_counters
 from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_row
 from advssm_torch.rl.suite.suite import Measurement
+from advssm_torch.runner.board import ConditionLog
 from advssm_torch.runner.run import Run
 from advssm_torch.runner.terminal import format_cell, progress
 from advssm_torch.runner.workload import Workload
@@ -38,13 +39,14 @@ class Report:
         lines = [_ROW.format("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * 80]
         print(*lines, sep="\n", flush=True)
         setting: Setting = ()
+        board = ConditionLog(self.run.board, plan)
         workload = Workload(plan, finished)
         with shared_counters(len(plan)) as done, progress("conditions", lambda: workload.share(done)):
             for key, outcome in self.results.play(plan, self._workers, done, finished):
                 if key not in finished and key.condition.perturbation != "worst":
                     _store(self._stored(key), outcome)
                 workload.note(key, outcome)
-                new = self._record(key, outcome)
+                new = self._record(key, outcome, board)
                 if key.setting != setting:
                     new, setting = [", ".join(f"{name}={value}" for name, value in key.setting), *new], key.setting
                 for line in new:
@@ -60,22 +62,16 @@ class Report:
     def _stored(self, key: Key) -> Path:
         return self.run.progress_folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.json"
 
-    def _record(self, key: Key, outcome: Measurement) -> list[str]:
+    def _record(self, key: Key, outcome: Measurement, board: ConditionLog) -> list[str]:
         """Save and log an outcome, and return its printed row."""
         if not len(outcome.returns):
             return []
         row = summary_row(key, outcome)
         self.run.save("episodes", self.results.episodes())
         self.run.save("summary", self.results.summary())
-        self.run.board.add_scalar(_tag("return", key), row["mean_return"])
+        board.add(key, outcome, row)
         if "learning" in outcome.tables:
             self.run.save("learning", self.results.table("learning"))
-            for point in outcome.tables["learning"].dropna().itertuples():
-                self.run.board.add_scalar(_tag("learning", key), point.mean_return, point.round)
-        if "histograms" in outcome.tables:
-            for name, bins in outcome.tables["histograms"].groupby("quantity"):
-                values = np.repeat((bins.left + bins.right).to_numpy() / 2, bins["count"])
-                self.run.board.add_histogram(_tag({"size": "perturbation_size"}.get(name, name), key), values)
         return [_printed(key, row)]
 
 
@@ -87,11 +83,6 @@ def _printed(key: Key, row: dict[str, Any]) -> str:
     return _ROW.format(
         format_cell(key.defense_label), format_cell(key.condition.perturbation), estimate, alarms
     ).rstrip()
-
-
-def _tag(name: str, key: Key) -> str:
-    values = key.columns().values()
-    return "/".join([name, *(f"{value:g}" if isinstance(value, float) else str(value) for value in values)])
 
 
 def _store(path: Path, outcome: Measurement) -> None:

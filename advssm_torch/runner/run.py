@@ -6,18 +6,17 @@ import logging
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
-from io import BytesIO
 from pathlib import Path
 from typing import Any, TypeVar
 
 import pandas as pd
 from matplotlib.figure import Figure
-from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from advssm_torch._support.files import Tables, atomic, read_table, write_table, write_text
+from advssm_torch.runner.board import log_figure
 from advssm_torch.runner.terminal import progress, sentence_lines, table_lines, tolerate_narrow_encodings
 
 log = logging.getLogger(__name__)
@@ -60,13 +59,9 @@ class Run:
             log.warning("%s", text)
 
     def note_figure(self, path: Path) -> None:
-        """List a figure in run.json. TensorBoard gets a PNG or a GIF as it is, without encoding it again."""
+        """List a figure in run.json, and show it in TensorBoard."""
         self.note(figures=[*self.record.get("figures", []), path.name])
-        if tag := {".png": path.stem, ".gif": f"{path.stem}_gif"}.get(path.suffix):
-            content = path.read_bytes()
-            width, height = Image.open(BytesIO(content)).size
-            image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
-            self._log_summary(Summary(value=[Summary.Value(tag=tag, image=image)]))
+        log_figure(self.board, path)
 
     def save_animation(self, name: str, gif: bytes) -> None:
         with atomic(self.folder / f"{name}.gif") as temporary:

@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import matplotlib
 import pandas as pd
 import yaml
+from torch.utils.tensorboard import SummaryWriter
 
 from advssm_torch._support.files import Tables, labelled, write_table
 from advssm_torch._support.style import RC
+from advssm_torch.runner.board import log_figure
 from advssm_torch.runner.figures.comparison import compare, draw_comparison
 from advssm_torch.runner.run import open_run, save_figures
 
 log = logging.getLogger(__name__)
+
+_EVENTS = ".comparison"
 
 
 def parse_overrides(overrides: list[str]) -> dict[str, str]:
@@ -72,7 +76,16 @@ def write_gathered(folder: Path, table: str = "summary") -> list[Path]:
         with matplotlib.rc_context(RC):
             figures = save_figures(folder, {"comparison": draw_comparison(comparison)}, ["png"])
         paths += [folder / "comparison.csv", *figures]
+        _show(folder, figures[0])
     return paths
+
+
+def _show(folder: Path, figure: Path) -> None:
+    """As a run of its own beside the jobs', which replaces that of an earlier gathering."""
+    for stale in folder.glob(f"events.out.tfevents.*{_EVENTS}"):
+        stale.unlink()
+    with SummaryWriter(folder, filename_suffix=_EVENTS) as board:
+        log_figure(board, figure)
 
 
 def _variant(job: Job) -> str:

@@ -14,13 +14,14 @@ _CONDITION = ["perturbation", "defense", "strength", "protocol"]
 def compare(episodes: pd.DataFrame) -> pd.DataFrame:
     """Each variant's mean return in each condition, and its difference from the first variant that has the condition.
 
-    Episodes of the same seed and number share their start, noise and attack times, so they are paired.
+    Episodes of the same seed and number share their start, noise and attack times, so they are paired. So are the
+    strengths of a defense that has one in each variant.
     """
-    rows = []
-    for condition, played in episodes.groupby(_CONDITION, sort=False):
+    rows, episodes = [], episodes.reset_index(drop=True)
+    for _, played in episodes.groupby(["perturbation", "defense", _shared_strength(episodes), "protocol"], sort=False):
         returns = played.pivot_table("return", ["seed", "episode"], "variant", sort=False)
         for variant in returns:
-            row = {"variant": variant, **dict(zip(_CONDITION, condition, strict=True))}
+            row = played.loc[played.variant == variant, ["variant", *_CONDITION]].iloc[0].to_dict()
             row |= mean_interval(returns[variant].dropna()).columns("return")
             change = (returns[variant] - returns.iloc[:, 0]).dropna()
             if variant != returns.columns[0] and len(change):
@@ -29,11 +30,18 @@ def compare(episodes: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _shared_strength(table: pd.DataFrame) -> pd.Series:
+    """Each row's strength, or 0 where that is what the sweep varies."""
+    in_variant = table.groupby(["defense", "variant"]).strength.transform("nunique")
+    varied = table.groupby("defense").strength.transform("nunique") > 1
+    return table.strength.mask(varied & (in_variant.groupby(table.defense).transform("max") == 1), 0.0)
+
+
 def draw_comparison(comparison: pd.DataFrame) -> Figure:
     """The clean and the worst rows if there are such, and otherwise every blind one."""
-    table = comparison[comparison.protocol == "blind"]
+    table = comparison.assign(strength=_shared_strength(comparison))[comparison.protocol == "blind"]
     if (table.perturbation == "worst").any():
-        table = table[table.perturbation.isin(["clean", "worst"])]
+        table = table[table.perturbation.isin(["clean", "worst", "worst_any_reading"])]
     table = table.assign(label=[f"{condition_label(row)}: {row.perturbation}" for row in table.itertuples()])
     labels, variants = list(table.label.unique()), list(table.variant.unique())
     common = len(os.path.commonprefix(variants).rpartition("/")[0])
