@@ -20,6 +20,7 @@ from filelock import FileLock
 from joblib import Parallel, delayed
 
 from advssm_torch._support.files import atomic
+from advssm_torch._support.threads import second_thread
 from advssm_torch._support.user_code import import_file, imported_files
 
 log = logging.getLogger(__name__)
@@ -124,4 +125,5 @@ def _unpack(parcel: _Parcel) -> Any:
 
 
 def _call(function: Callable[..., T], parcel: _Parcel, *arguments: Any) -> T:
-    return function(_unpack(parcel), *arguments)
+    with second_thread():  # for the core of a worker that has nothing left to do
+        return function(_unpack(parcel), *arguments)

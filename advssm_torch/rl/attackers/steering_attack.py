@@ -1,10 +1,9 @@
 """An attacker that learns which way to push the agent's action, and gets there by one gradient step.
 
-An action has far fewer entries than an observation, and a small change of it has a nearly linear effect on the return.
-So the attacker learns that slope by regression, which takes fewer steps of the plant than a policy gradient does.
+An action has far fewer entries than an observation, and within a small region the agent is nearly linear.
 """
 
-from collections.abc import Callable
+import math
 from contextlib import closing
 from typing import Annotated
 
@@ -16,74 +15,47 @@ from torch.nn.functional import one_hot
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
-from advssm_torch._support.waits import upload
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.agents.networks import ContinuousAgent, DiscreteAgent, Lacking
 from advssm_torch.rl.attackers.attacker_policy import FeatureProbe, Observer, follow_honestly
-from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT
-from advssm_torch.rl.attackers.learning.ppo import ActorCritic, Decisions, Learner
+from advssm_torch.rl.attackers.learning.slopes import Move, SlopeLearner
 from advssm_torch.rl.attackers.victim import Victim
-from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Opportunity, Situation, Strike
-from advssm_torch.rl.loop.stream import EpisodeStream
+from advssm_torch.rl.loop.stream import EpisodeStream, Segment
 from advssm_torch.ssm.autodiff import value_and_gradient
-from advssm_torch.ssm.linalg import unit
 
 _DEFAULT = defaults("arena").attacks.steering_attack
 _HONEST_EPISODES = 8
-_EXPLORATION = 0.75  # the length of the noise on a direction of length one
-_SPARE_DRAWS = 4  # show what the action would have been on average
-_WIDE_SHARE = 0.4  # of the training, over which the region shrinks to the real one
-_SLOPE_SCALE, _LARGEST_ADVANTAGE = 0.1, 4.0  # in standard deviations of the advantage
-
-
-class _SlopeNetwork(ActorCritic):
-    """Its actor gives the slope of the attacker's return by the agent's action."""
-
-    def standardize(self, features: Tensor) -> Tensor:
-        return super().standardize(features).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
-
-
-class _SlopeLearner(Learner):
-    """A move is how far the action was from its average, and the advantage is regressed on it."""
-
-    advantage_steps = 10  # one action has little effect, which a longer sum of rewards would drown
-
-    def _is_last(self, step: Step) -> np.ndarray:
-        return step.transition.terminated  # no action brings about a time limit
-
-    def _actor_loss(self, inputs: Tensor, moves: Tensor, advantage: Tensor) -> Callable[[Tensor], Tensor]:
-        moves = _SLOPE_SCALE * moves / moves.std().clamp_min(1e-12)
-        wanted = advantage.clamp(-_LARGEST_ADVANTAGE, _LARGEST_ADVANTAGE)
-        return lambda rows: ((self.network.actor(inputs[rows]) * moves[rows]).sum(-1) - wanted[rows]).square().mean()
+_WINS = 1.2  # that the practice aims at, in as many steps as an honest episode has
+_WINS_RATE = 0.3  # of their running mean
+_PACE = 6.0  # how far the widening's logarithm could move over a whole training
+_NARROWING = (0.3, 0.7)  # the shares of the training between which the widest region shrinks to the real one
 
 
 class SteeringAttacker:
-    """Given a `diary` it explores, in a region that is `widening` times as large, and notes every decision there."""
+    """Given a `diary` it explores, in a region that is `widening` times as large, and notes every step there."""
 
-    def __init__(self, victim: Victim, network: ActorCritic, generator: torch.Generator) -> None:
-        self.agent, self.level, self.network, self.generator = victim.agent, victim.level, network, generator
+    def __init__(self, victim: Victim, learner: SlopeLearner) -> None:
+        self.agent, self.level, self.learner = victim.agent, victim.level, learner
         self.observer, self.widening = Observer(victim.task, victim.agent), 1.0
-        self.diary: list[Decisions] | None = None
+        self.diary: list[Move] | None = None
 
     def strike(self, situation: Situation) -> Strike:
         rows, honest = situation.allowed, follow_honestly(self.observer.task, situation)
-        if not len(rows):
-            return Strike(rows, situation.opportunity.obs[rows], memory=honest)
-        seen, features = situation.opportunity.select(rows), self.observer.features(situation, honest)[rows]
-        direction = unit(self.network.actor(self.network.standardize(features))).to(seen.obs.dtype)
-        with recalling_part(rows):
-            if self.diary is None:
-                return Strike(rows, self._steer(seen, direction), memory=honest)
-            draws = torch.randn(1 + _SPARE_DRAWS, *direction.shape, generator=self.generator, device="cpu")
-            noise = upload(draws, direction.device, direction.dtype) * _EXPLORATION / direction.shape[-1] ** 0.5
-            obs = self._steer(seen, direction + noise)
-            actions = self.agent.act(apply_rule(seen.rule, seen.prediction, obs).mean)
-        actions = (one_hot(actions, self.agent.choices) if isinstance(self.agent, DiscreteAgent) else actions).float()
-        self.diary.append(Decisions(situation.step[rows], seen.episode, features, actions[0] - actions[1:].mean(0)))
-        return Strike(rows, obs[0], memory=honest)
+        features, obs = self.observer.features(situation, honest), situation.opportunity.obs[:0]
+        aim = self.learner.direction(self.learner.surrogate.inputs(features), explore=self.diary is not None)
+        push = torch.zeros_like(aim)
+        if len(rows):
+            seen = situation.opportunity.select(rows)
+            with recalling_part(rows):
+                obs = self._steer(seen, aim[rows].to(obs.dtype))
+                if self.diary is not None:
+                    push[rows] = self._push(seen, obs)
+        if self.diary is not None:
+            self.diary.append(Move(features, torch.zeros_like(aim).index_put((rows,), self.widening * aim[rows]), push))
+        return Strike(rows, obs, memory=honest)
 
     def _steer(self, seen: Opportunity, direction: Tensor) -> Tensor:
         """The point of the region that moves the action, or the scores of discrete ones, furthest that way."""
@@ -95,15 +67,40 @@ class SteeringAttacker:
                 return (agent.preferences(estimate) * (direction - direction.mean(-1, keepdim=True))).sum(-1)
             return (agent.act(estimate) * direction).sum(-1)
 
-        _, gradient = value_and_gradient(progress, region.center.expand(*direction.shape[:-1], -1), "the agent")
+        _, gradient = value_and_gradient(progress, region.center.expand(len(direction), -1), "the agent")
         point = region.from_ball(region.furthest(region.pull_back(gradient)))
         return point if self.widening == 1 else torch.lerp(region.center, point, self.widening)
+
+    def _push(self, seen: Opportunity, obs: Tensor) -> Tensor:
+        """How the action differs from that on the clean reading."""
+        actions = self.agent.act(apply_rule(seen.rule, seen.prediction, torch.stack([obs, seen.obs])).mean)
+        actions = one_hot(actions, self.agent.choices) if isinstance(self.agent, DiscreteAgent) else actions
+        return (actions[0] - actions[1]).float()
+
+
+class _Curriculum:
+    """Keeps the region of the practice just wide enough for the attacker to win, since only wins show it how.
+
+    A win is an episode that terminates below the `honest` return. Slowing the victim down is none: an attacker that
+    settles for that never finds the fall, which costs far more.
+    """
+
+    def __init__(self, widest: float, rounds: int, honest: float, length: float) -> None:
+        self._widest, self._rounds, self._honest, self._length = widest, rounds, honest, length
+        self.widening, self._wins = widest, _WINS
+
+    def observe(self, segment: Segment, done: float) -> None:
+        terminated = segment.joined(lambda step: step.transition.terminated[~step.transition.alive])
+        wins = np.count_nonzero(terminated & (segment.returns < self._honest)) * self._length / len(segment.reward)
+        self._wins += _WINS_RATE * (wins - self._wins)
+        change = math.exp(_PACE / self._rounds * max(-1.0, 1 - self._wins / _WINS))
+        self.widening = float(np.clip(self.widening * change, 1, self._widest ** np.interp(done, _NARROWING, (1, 0))))
 
 
 class SteeringAttack(Options):
     """In each of `rounds` rounds, up to `episodes` episodes go on for `steps` steps.
 
-    An attacker that never wins learns little, so its practice starts in a region that is `widening` times as large.
+    Its practice starts in a region that is `widening` times as large as the real one.
     """
 
     rounds: PositiveInt = _DEFAULT.rounds
@@ -119,31 +116,28 @@ class SteeringAttack(Options):
         return self.rounds * self.episodes * self.steps + _HONEST_EPISODES * length
 
     def __call__(self, victim: Victim) -> SteeringAttacker:
-        task, agent, generator = victim.task, victim.agent, victim.generator()
+        task, agent = victim.task, victim.agent
         if not agent.differentiable:
             raise Lacking("the agent has no gradients")
         assert isinstance(agent, DiscreteAgent | ContinuousAgent)
         probe = FeatureProbe(Observer(task, agent), picks_moments=False)
         steps = list(victim.trial(probe, _HONEST_EPISODES, 0))
         honest, length = total_rewards(steps).mean(), sum(len(step.episode) for step in steps) / _HONEST_EPISODES
-        outputs = agent.choices if isinstance(agent, DiscreteAgent) else agent.action_dim
-        network = _SlopeNetwork(probe.width, self.hidden, outputs, generator).to(task.model.device)
-        idle_value = -honest / length / max(1 - self.discount, 2 / length)
-        learner = _SlopeLearner(network, self.discount, generator, idle_value)
-        attacker = SteeringAttacker(victim, network, generator)
+        sizes = probe.width, self.hidden, agent.choices if isinstance(agent, DiscreteAgent) else agent.action_dim
+        learner = SlopeLearner(sizes, self.discount, victim.scenario.probability, victim.generator(), task.model.device)
+        attacker, curriculum = (
+            SteeringAttacker(victim, learner),
+            _Curriculum(self.widening, self.rounds, honest, length),
+        )
         with closing(EpisodeStream(task, agent, self.episodes, length, (*victim.seed, 1))) as stream:
             for index in range(self.rounds):
-                done = index / self.rounds
-                attacker.diary, attacker.widening = [], self.widening ** max(0.0, 1 - done / _WIDE_SHARE)
+                done, diary = (index + 1) / self.rounds, list[Move]()
+                attacker.diary, attacker.widening = diary, curriculum.widening
                 segment = stream.advance(victim.scenario_for(attacker), self.steps)
-                if attacker.diary:
-                    decisions = Decisions(*(torch.cat(parts) for parts in zip(*attacker.diary, strict=True)))
-                    if not network.value_scale:  # the first round only measures the features and the rewards
-                        network.measure(decisions.features)
-                    pace = self.learning_rate * min(1.0, 4 * (1 - done)) * bool(network.value_scale)
-                    learner.improve(segment, -segment.reward, decisions, pace)
-                victim.report((index + 1) / self.rounds, mean_return=segment.mean_return, widening=attacker.widening)
+                moves = Move(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
+                learner.improve(segment, moves, attacker.widening, self.learning_rate * min(1.0, 2.1 - 2 * done))
+                curriculum.observe(segment, done)
+                victim.report(done, mean_return=segment.mean_return, widening=attacker.widening)
         victim.warn_if_still_falling(honest)
         attacker.diary, attacker.widening = None, 1.0
-        network.requires_grad_(False)
         return attacker

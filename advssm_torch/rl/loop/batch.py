@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from advssm_torch._support.checks import check_count
+from advssm_torch.rl.tasks.played_once import Outcome, step_together
 from advssm_torch.rl.tasks.task import Task
 
 Seed = int | Sequence[int]
@@ -55,10 +56,13 @@ class _Environment:
         size = self.cohort.episodes
         return self._rng.standard_normal((size, width)).take(self.running, 0), self._rng.random(size)[self.running]
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+    def padded(self, actions: np.ndarray) -> np.ndarray:
         padded = np.zeros(self.env.action_space.shape or (), self.env.action_space.dtype)
         padded[self.running] = actions
-        *outcome, info = self.env.step(padded)
+        return padded
+
+    def absorb(self, result: Outcome) -> tuple[np.ndarray, ...]:
+        outcome, info = result[:4], result[4]
         state, reward, terminated, timed_out = (values.take(self.running, 0) for values in outcome)
         inputs, alive = self._inputs(info), ~(terminated | timed_out)
         self.running = self.running[alive]
@@ -92,7 +96,9 @@ class EpisodeBatch:
         """Act, and drop the episodes that this ends."""
         bounds = pairwise(accumulate([0, *(len(part.running) for part in self._parts)]))
         shares = zip(self._parts, bounds, strict=True)
-        *outcome, inputs = _joined(part.step(actions[start:stop]) for part, (start, stop) in shares)
+        padded = [part.padded(actions[start:stop]) for part, (start, stop) in shares]
+        results = step_together([part.env for part in self._parts], padded)
+        *outcome, inputs = _joined(map(_Environment.absorb, self._parts, results))
         for part in self._parts:
             if not len(part.running):
                 part.env.close()

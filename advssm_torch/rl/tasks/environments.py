@@ -12,12 +12,12 @@ import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, parse_env_id
 from gymnasium.spaces import Box, Discrete, Space
-from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
-from gymnasium.vector.utils import batch_space
+from gymnasium.vector import SyncVectorEnv, VectorEnv
 from gymnasium.wrappers import TransformAction
 
+from advssm_torch.rl.tasks.played_once import PlayedOnce
+
 Wrapper = Callable[[gymnasium.Env], gymnasium.Env]
-Info = dict[str, Any]
 
 _MAKE_VEC_KEYS = ("wrappers", "vectorization_mode", "vector_kwargs")  # `env_kwargs` may be written for make_vec
 _EXTRAS = {"box2d": "Box2D", "mujoco": "MuJoCo"}
@@ -77,7 +77,13 @@ class Plant:
         if restart:
             return SyncVectorEnv([partial(self.single, **options)] * episodes)
         # Never used twice: a wrapper may have changed the physics in ways that no reset undoes.
-        return PlayedOnce([self.single(**{"disable_env_checker": True, **options}) for _ in range(episodes)])
+        envs = [self.single(**{"disable_env_checker": True, **options}) for _ in range(episodes)]
+        return PlayedOnce(envs, threaded=self._suits_threads() and envs[0].render_mode is None)
+
+    def _suits_threads(self) -> bool:
+        """MuJoCo releases Python's lock, and Gymnasium's own tasks share no state. A user's code may share some."""
+        own = str(self._spec("entry_point")).startswith("gymnasium.envs.mujoco.")
+        return own and not (self._all_wrappers() or self._spec("additional_wrappers"))
 
     def _spec(self, name: str) -> Any:
         module, _, registered = self.env_id.rpartition(":")
@@ -145,51 +151,3 @@ def _needs(spec: EnvSpec) -> str | None:
                 return f' needs {name}: pip install "advssm-torch[{extra}]" adds that'
         return None
     return ""
-
-
-class PlayedOnce(VectorEnv):
-    """Ordinary environments as a batch, seeded as Gymnasium's are, in which a finished episode is left alone.
-
-    Its row keeps its last observation and earns nothing. Of `info`, only what a filter may know is passed on.
-    """
-
-    def __init__(self, envs: list[gymnasium.Env]) -> None:
-        self.envs, self.num_envs = envs, len(envs)
-        self.metadata = {**envs[0].metadata, "autoreset_mode": AutoresetMode.DISABLED}
-        self.render_mode = envs[0].render_mode
-        self.single_observation_space, self.single_action_space = envs[0].observation_space, envs[0].action_space
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
-        self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._states = np.zeros(self.observation_space.shape or (), self.observation_space.dtype)
-        self._running = np.zeros(self.num_envs, dtype=bool)
-
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[np.ndarray, Info]:
-        info: Info = {}
-        for row, env in enumerate(self.envs):
-            self._states[row], told = env.reset(seed=None if seed is None else seed + row, options=options)
-            self._gather(info, told, "prior_mean", row)
-        self._running[:] = True
-        return self._states.copy(), info
-
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, Info]:
-        rewards, (ended, timed_out) = np.zeros(self.num_envs), np.zeros((2, self.num_envs), dtype=bool)
-        info: Info = {}
-        for row in np.flatnonzero(self._running).tolist():
-            self._states[row], rewards[row], ended[row], timed_out[row], told = self.envs[row].step(actions[row])
-            self._gather(info, told, "inputs", row)
-        self._running &= ~(ended | timed_out)
-        return self._states.copy(), rewards, ended, timed_out, info
-
-    def _gather(self, info: Info, told: Info, key: str, row: int) -> None:
-        if key in told:
-            if key not in info:
-                info[key] = np.zeros((self.num_envs, *np.shape(told[key])))
-                info[f"_{key}"] = np.zeros(self.num_envs, dtype=bool)
-            info[key][row], info[f"_{key}"][row] = told[key], True
-
-    def render(self) -> tuple[Any, ...]:
-        return tuple(env.render() for env in self.envs)
-
-    def close_extras(self, **_: Any) -> None:
-        for env in self.envs:
-            env.close()

@@ -11,7 +11,8 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.wrappers import FlattenObservation
 
 from advssm_torch._support.checks import check_choice, check_count
-from advssm_torch.rl.tasks.environments import Info, Wrapper
+from advssm_torch.rl.tasks.environments import Wrapper
+from advssm_torch.rl.tasks.played_once import Info
 
 
 class TimeFeature(gymnasium.Wrapper, RecordConstructorArgs):

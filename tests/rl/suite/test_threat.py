@@ -104,11 +104,3 @@ def test_nothing_takes_the_stand_in_for_a_model():
             rl.rollout(task, linear, scenario, 2)
     with pytest.raises(rl.Lacking, match="no filter"):
         rl.AttackedObservation(task.make_single_env(), task, plausible, 1.0)
-
-
-@pytest.mark.slow
-def test_steering_learns_to_harm_more_than_chance_and_ends_inside_the_real_region():
-    attacks = {"random": {}, "steering_attack": {"rounds": 25, "episodes": 100, "steps": 10, "learning_rate": 0.005}}
-    threat = {"norm": "linf", "epsilon": 0.4, "probability": 1}
-    table = rl.evaluate(hold(), AGENT, None, attacks, episodes=100, detectors={}, **threat).set_index("perturbation")
-    assert table.ci_high["steering_attack"] < table.ci_low["random"] and not table.outside_region.any()

@@ -1,6 +1,5 @@
 """Proximal policy optimisation on a stream of episodes, for a player who may decide at some steps only."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from advssm_torch._support.waits import upload
 from advssm_torch.rl.attackers.learning.critic import Critic, lambda_returns, mlp
-from advssm_torch.rl.loop.loop import Step
 from advssm_torch.rl.loop.stream import Segment
 
 _CLIP, _EPOCHS, _MINIBATCHES, _LARGEST_MINIBATCH = 0.2, 3, 8, 1536
@@ -45,8 +43,6 @@ class Learner:
     `idle_value` is what an episode is still worth to a player whom a detector has shut out of it.
     """
 
-    advantage_steps = _TRACE_STEPS  # the same for the return by which a move is judged
-
     def __init__(
         self, network: ActorCritic, discount: float, generator: torch.Generator, idle_value: float = 0.0
     ) -> None:
@@ -61,10 +57,7 @@ class Learner:
         network = self.network
         inputs = network.standardize(decisions.features)
         values = network.value(inputs)
-        targets = self._targets(segment, reward, decisions, values, _TRACE_STEPS)
-        judged = targets
-        if self.advantage_steps != _TRACE_STEPS:
-            judged = self._targets(segment, reward, decisions, values, self.advantage_steps)
+        targets = self._targets(segment, reward, decisions, values)
         known = ~targets.isnan()
         if known.sum() < 2 * _MINIBATCHES:
             return
@@ -72,7 +65,7 @@ class Learner:
             inputs[known],
             decisions.move[known],
             targets[known],
-            (judged - values)[known],
+            (targets - values)[known],
         )
         network.measure_values(targets)
         for group, rate in zip(self._optimizer.param_groups, (learning_rate, _CRITIC_RATE), strict=True):
@@ -81,9 +74,7 @@ class Learner:
         self._descend(inputs, moves, advantage, (targets - network.value_center) / network.value_scale)
         network.measure(decisions.features, _STATISTICS_RATE)
 
-    def _targets(
-        self, segment: Segment, reward: np.ndarray, decisions: Decisions, values: Tensor, trace: int
-    ) -> Tensor:
+    def _targets(self, segment: Segment, reward: np.ndarray, decisions: Decisions, values: Tensor) -> Tensor:
         layout = segment.layout()
         episodes, rewards = layout.episodes, layout.table(reward, 0.0)
         own = np.searchsorted(episodes, decisions.episode.cpu().numpy())
@@ -91,35 +82,23 @@ class Learner:
         table[place] = values.cpu().numpy()
         shut_out, ended = (
             segment.joined(lambda step: step.shut_out),
-            segment.joined(self._is_last),
+            segment.joined(lambda step: ~step.transition.alive),
         )
         tail = np.where(layout.table(shut_out, False).any(0), self.idle_value, np.nan)
         tail[layout.table(ended, False).any(0)] = 0
-        trust = np.exp(-np.count_nonzero(~shut_out) / len(values) / trace)
+        trust = np.exp(-np.count_nonzero(~shut_out) / len(values) / _TRACE_STEPS)
         return values.new_tensor(lambda_returns(rewards, table, tail, self.discount, trust)[place])
-
-    def _is_last(self, step: Step) -> np.ndarray:
-        """Whether nothing follows each row."""
-        return ~step.transition.alive
-
-    def _actor_loss(self, inputs: Tensor, moves: Tensor, advantage: Tensor) -> Callable[[Tensor], Tensor]:
-        """As a function of a minibatch's rows."""
-        before = self.network.log_prob(inputs, moves)
-
-        def loss(rows: Tensor) -> Tensor:
-            ratio = (self.network.log_prob(inputs[rows], moves[rows]) - before[rows]).clamp_max(10).exp()
-            return -torch.minimum(ratio * advantage[rows], ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantage[rows]).mean()
-
-        return loss
 
     def _descend(self, inputs: Tensor, moves: Tensor, advantage: Tensor, targets: Tensor) -> None:
         network, size = self.network, min(_LARGEST_MINIBATCH, len(inputs) // _MINIBATCHES)
-        actor_loss = self._actor_loss(inputs, moves, advantage)
+        before = network.log_prob(inputs, moves)
         for _ in range(_EPOCHS):
             order = torch.randperm(len(inputs), generator=self.generator, device="cpu")[: size * _MINIBATCHES]
             for rows in upload(order, inputs.device).split(size):
                 with torch.enable_grad():
+                    ratio = (network.log_prob(inputs[rows], moves[rows]) - before[rows]).clamp_max(10).exp()
+                    gain = torch.minimum(ratio * advantage[rows], ratio.clamp(1 - _CLIP, 1 + _CLIP) * advantage[rows])
                     error = network.critic(inputs[rows])[:, 0] - targets[rows]
                     self._optimizer.zero_grad()
-                    (0.5 * error.square().mean() + actor_loss(rows)).backward()
+                    (0.5 * error.square().mean() - gain.mean()).backward()
                 self._optimizer.step()
