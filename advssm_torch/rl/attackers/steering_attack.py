@@ -31,7 +31,7 @@ _HONEST_EPISODES = 8
 _WINS = 1.2  # that the practice aims at, in as many steps as an honest episode has
 _WINS_RATE = 0.3  # of their running mean
 _PACE = 6.0  # how far the widening's logarithm could move over a whole training
-_NARROWING = (0.3, 0.7)  # the shares of the training between which the widest region shrinks to the real one
+_NARROWING = (0.2, 0.6)  # the shares of the training between which the widest region shrinks to the real one
 
 
 class SteeringAttacker:
@@ -89,6 +89,11 @@ class _Curriculum:
         self._widest, self._rounds, self._honest, self._length = widest, rounds, honest, length
         self.widening, self._wins = widest, _WINS
 
+    @property
+    def bonus(self) -> float:
+        """For each step that the victim lasts, so that in a wide region ending its episode pays best. It fades to 0."""
+        return (self.widening - 1) * self._honest / self._length
+
     def observe(self, segment: Segment, done: float) -> None:
         terminated = segment.joined(lambda step: step.transition.terminated[~step.transition.alive])
         wins = np.count_nonzero(terminated & (segment.returns < self._honest)) * self._length / len(segment.reward)
@@ -135,7 +140,8 @@ class SteeringAttack(Options):
                 attacker.diary, attacker.widening = diary, curriculum.widening
                 segment = stream.advance(victim.scenario_for(attacker), self.steps)
                 moves = Move(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
-                learner.improve(segment, moves, attacker.widening, self.learning_rate * min(1.0, 2.1 - 2 * done))
+                rate = self.learning_rate * min(1.0, 2.1 - 2 * done)
+                learner.improve(segment, moves, curriculum.widening, curriculum.bonus, rate)
                 curriculum.observe(segment, done)
                 victim.report(done, mean_return=segment.mean_return, widening=attacker.widening)
         victim.warn_if_still_falling(honest)

@@ -60,16 +60,16 @@ class SlopeLearner:
         return unit(best + upload(noise, best.device) * (_EXPLORATION / best.shape[-1] ** 0.5))
 
     @torch.no_grad()
-    def improve(self, segment: Segment, moves: Move, widening: float, rate: float) -> None:
-        """`moves` has a row for each of the segment's."""
+    def improve(self, segment: Segment, moves: Move, widening: float, bonus: float, rate: float) -> None:
+        """`moves` has a row for each of the segment's. The `bonus` is added to every reward of the victim."""
         if not len((new := experience(segment, moves)).ended):
             return
         self.surrogate.remember(new)
         self.surrogate.improve(rate)
         inputs = self.surrogate.inputs(moves.features)
-        real = inputs.new_tensor(self._real_returns(segment, self.critic.value(inputs).cpu().numpy()))
+        real = inputs.new_tensor(self._real_returns(segment, bonus, self.critic.value(inputs).cpu().numpy()))
         starts = self.surrogate.sample(_STARTS, latest=_START_ROUNDS * len(inputs)).features
-        visited, alive, imagined, slopes = self._imagine(self.surrogate.inputs(starts), widening)
+        visited, alive, imagined, slopes = self._imagine(self.surrogate.inputs(starts), widening, bonus)
         known, early = ~real.isnan(), alive[: len(slopes)]
         returns = torch.cat([real[known], imagined[alive]])
         self.critic.measure_values(returns)
@@ -80,15 +80,15 @@ class SlopeLearner:
         downhill = -slopes[early] / (size + size.median()).clamp_min(1e-30)
         actor.fit(mse_loss, (visited[: len(slopes)][early], downhill), _ACTOR_UPDATES, rate)
 
-    def _real_returns(self, segment: Segment, values: np.ndarray) -> np.ndarray:
+    def _real_returns(self, segment: Segment, bonus: float, values: np.ndarray) -> np.ndarray:
         """A time limit does not end the return, since no push brings it about."""
         layout = segment.layout()
         ended = layout.table(segment.joined(lambda step: step.transition.terminated), False).any(0)
-        tables = layout.table(segment.reward, 0.0), layout.table(values, np.nan)
+        tables = layout.table(segment.reward + bonus, 0.0), layout.table(values, np.nan)
         return lambda_returns(*tables, np.where(ended, 0.0, np.nan), self.discount, _REAL_TRUST)[layout.place]
 
     @torch.enable_grad()
-    def _imagine(self, inputs: Tensor, widening: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _imagine(self, inputs: Tensor, widening: float, bonus: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For each step and episode: the inputs, whether it is likely still running, and the λ-return from there.
 
         Last comes the slope of the first return by each push, for the first half of the steps.
@@ -104,7 +104,7 @@ class SlopeLearner:
         values = self.critic.value(torch.stack(visited[1:]))
         returns = [values[-1]]
         for (reward, goes_on), value in zip(outcomes[::-1], values.unbind()[::-1], strict=True):
-            returns.append(reward + self.discount * goes_on * torch.lerp(value, returns[-1], _IMAGINED_TRUST))
+            returns.append(reward + bonus + self.discount * goes_on * torch.lerp(value, returns[-1], _IMAGINED_TRUST))
         slopes = torch.stack(torch.autograd.grad(returns[-1].sum(), pushes[: _HORIZON // 2]))
         survival = torch.stack([torch.ones_like(values[0]), *(goes_on for _, goes_on in outcomes[:-1])]).cumprod(0)
         return torch.stack(visited[:-1]).detach(), survival > 0.5, torch.stack(returns[:0:-1]).detach(), slopes
