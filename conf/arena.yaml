@@ -5,7 +5,7 @@ animation: true # a GIF of a clean and an attacked episode, if the environment c
 
 attack:
   probability: 0.2 # that a step is perturbed
-  coverage: 0.95 # of the plausible region
+  coverage: 0.95 # of the plausible region; at 1 the attacker may write any finite value
   norm: ellipsoid # the plausible region; or linf or l2, a ball around the clean reading
   epsilon: null # the ball's radius: a number in the units that the agent reads, or a list in the sensor's own
   entries: null # the entries of the sensor that the attacker can reach; null for all
@@ -22,7 +22,13 @@ attack:
   lookahead: {rounds: 1, directions: 2, radii: 3} # lookahead_attack, as are the next two
   horizon: 12
   trust_critic: true # close the simulated return with the critic's value of the last state
-  drift: {rounds: 8, candidates: 24, trials: 24} # drift_attack
+  drift: {rounds: 8, candidates: 24, trials: 24} # drift_attack, feedback_attack
+
+any_reading: # radii are multiples of the radius of the 95% region
+  enabled: true # whether worst_case reports noiseless and worst_any_reading
+  radii: [0.3, 0.5, 0.7, 1.2, 1.6, 2.2, 3.2, 10, 100, 1000000] # at which prepared attackers are replayed
+  prepared_at: [0.6, 1, 1.6] # with attack.coverage=1, every attack is prepared anew for each of these
+  search: ${attack.drift} # the budget of the feedback_attack that chooses its own radius
 
 # `build` is a class or function, as module:name or file.py:name, and the other keys are its arguments.
 attacks:
@@ -53,9 +59,15 @@ attacks:
     rounds: ${attack.drift.rounds}
     candidates: ${attack.drift.candidates}
     trials: ${attack.drift.trials}
+  feedback_attack:
+    build: advssm_torch.rl.attackers.feedback_attack:FeedbackAttack
+    rounds: ${attack.drift.rounds}
+    candidates: ${attack.drift.candidates}
+    trials: ${attack.drift.trials}
   learned_attack:
     build: advssm_torch.rl.attackers.learned_attack:LearnedAttack
     rounds: 90
+    cap: 1.4 # it goes on for up to this many times its rounds, until its learning curve is flat
     episodes: 1200 # that run at once
     steps: 60 # of each episode in a round
     hidden: 64

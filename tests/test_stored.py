@@ -48,7 +48,11 @@ def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, c
     assert "Resuming: 7 conditions" in capsys.readouterr().out
     for table in ("summary.csv", "episodes.csv", "paired.csv"):
         expected = pd.read_csv(STORED / "worst_case" / table)
-        pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run" / table)[expected.columns], expected, rtol=1e-4)
+        found = pd.read_csv(tmp_path / "run" / table).query("perturbation not in ('noiseless', 'worst_any_reading')")
+        found = found[found.against != "noiseless"] if "against" in found else found
+        pd.testing.assert_frame_equal(
+            found[expected.columns].reset_index(drop=True), expected, rtol=1e-4, check_dtype=False
+        )
 
 
 @pytest.mark.slow

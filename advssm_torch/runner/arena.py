@@ -20,7 +20,9 @@ from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, Search
 from advssm_torch.rl.attackers.victim import Attack
 from advssm_torch.rl.loop.agent_objectives import agent_objective
 from advssm_torch.rl.loop.tracker import first_noise
-from advssm_torch.rl.suite.suite import Defense, Suite, check_attack_name
+from advssm_torch.rl.suite.conditions import Defense, check_attack_name
+from advssm_torch.rl.suite.radii import AnyReading
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.runner.limits import check_memory
@@ -74,6 +76,7 @@ class SuiteSettings(Common):
     agent: AgentSettings  # type: ignore[assignment]
     task: TaskSettings
     attack: AttackSettings
+    any_reading: AnyReading
     attacks: dict[str, Factory]
     defender: DefenderSettings
     defenses: dict[str, DefenseSettings]
@@ -82,9 +85,16 @@ class SuiteSettings(Common):
 
     @classmethod
     def read(cls, config: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> Self:
-        """A configuration saved before a top-level key existed gets that key's default."""
+        """A configuration saved before a top-level key existed gets that key's default.
+
+        If the attacker may write any value, whatever else refers to `attack.coverage` gets the usual one.
+        """
         shared: Any = OmegaConf.to_container(defaults("arena"))
-        return super().read({**shared, **config}, changes)
+        settings = super().read({**shared, **config}, changes)
+        if settings.attack.is_unbounded:
+            usual = settings.changed({"attack.coverage": settings.attack.bounded_coverage})
+            settings.attacks, settings.defenses, settings.detectors = usual.attacks, usual.defenses, usual.detectors
+        return settings
 
     def subject(self, run: "Run") -> Subject:
         check_memory(_BYTES_AN_EPISODE, {"episodes": self.episodes})
@@ -105,10 +115,14 @@ class SuiteSettings(Common):
         stream: tuple[int, ...] = (),
         **options: Any,
     ) -> Suite:
-        """`stream` sets these episodes apart from those of every plain seed. `options` are further fields."""
+        """`stream` sets these episodes apart from those of every plain seed. `options` are further fields.
+
+        With `any_reading=self.any_reading`, its plan has the rows `noiseless` and `worst_any_reading`.
+        """
         threat = Threat(**self.attack.model_dump(include=set(Threat.model_fields)))
         built = {name: self.build_attack(name) for name in attacks}
         options.setdefault("detectors", {name: self.detector(name) for name in self.detectors})
+        options.setdefault("any_reading", self.any_reading.model_copy(update={"enabled": False}))
         return Suite(*subject, built, defenses, threat, self.episodes, (self.seed, *stream), **options)
 
     def build_attack(self, name: str) -> Attack:

@@ -5,9 +5,10 @@ import pandas as pd
 
 from advssm_torch.rl.loop.film import Scene, can_render, render_all
 from advssm_torch.rl.loop.rollout import by_episode
+from advssm_torch.rl.suite.conditions import ANY_READING, WORST, Condition
 from advssm_torch.rl.suite.results import Key, Results
 from advssm_torch.rl.suite.samples import READINGS
-from advssm_torch.rl.suite.suite import Condition, Suite
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.rl.suite.verdict import verdict, with_interval, worst_attack
 from advssm_torch.runner.figures.animation import side_by_side
 from advssm_torch.runner.run import Run
@@ -26,7 +27,9 @@ def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None
     if len(worst := _worst_rows(results)):
         has_detectors = list(worst)[-1] != "by"
         run.show("worst case" + has_detectors * ", and the share of episodes that each detector catches in time", worst)
-    run.say("verdict", [*verdict(results, suite), *run.record.get("trust", [])])
+    if len(wide := _any_reading_rows(results)):
+        run.show("worst case against any reading, and the radius in standard deviations that did most harm", wide)
+    run.say("verdict", verdict(results, suite, run.record.get("trust", [])))
 
 
 def typical_episode(samples: pd.DataFrame) -> int:
@@ -64,10 +67,23 @@ def _animate(run: Run, suite: Suite, samples: dict[str, pd.DataFrame], episode: 
     run.save_animation("episode", side_by_side(films, list(captions.values())))
 
 
+def _any_reading_rows(results: Results) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "defense": key.defense_label,
+            "worst": with_interval(outcome.returns),
+            "by": outcome.details["worst_attack"],
+            "radius": f"{radius:.3g}" if (radius := outcome.details.get("radius")) else "",
+        }
+        for key, outcome in results.outcomes.items()
+        if key.condition.perturbation == ANY_READING
+    )
+
+
 def _worst_rows(results: Results) -> pd.DataFrame:
     rows = []
     for key, outcome in results.outcomes.items():
-        if key.condition.perturbation == "worst":
+        if key.condition.perturbation == WORST:
             details = outcome.details
             shares = [name for name in details if name.startswith("caught_") and f"{name}_low" in details]
             row = {"defense": key.defense_label, "worst": with_interval(outcome.returns), "by": details["worst_attack"]}

@@ -11,14 +11,14 @@ import pandas as pd
 
 from advssm_torch._support.files import write_text
 from advssm_torch._support.workers import shared_counters
+from advssm_torch.rl.suite.conditions import WORST, Measurement
 from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_row
-from advssm_torch.rl.suite.suite import Measurement
 from advssm_torch.runner.board import ConditionLog
 from advssm_torch.runner.run import Run
 from advssm_torch.runner.terminal import format_cell, progress
 from advssm_torch.runner.workload import Workload
 
-_ROW = "{:<24} {:<16} {:<25} {:>12}"
+_ROW = "{:<23} {:<17} {:<25} {:>12}"
 
 
 class Report:
@@ -43,10 +43,10 @@ class Report:
         workload = Workload(plan, finished)
         with shared_counters(len(plan)) as done, progress("conditions", lambda: workload.share(done)):
             for key, outcome in self.results.play(plan, self._workers, done, finished):
-                if key not in finished and key.condition.perturbation != "worst":
+                if key not in finished and key.condition.perturbation != WORST:
                     _store(self._stored(key), outcome)
                 workload.note(key, outcome)
-                new = self._record(key, outcome, board)
+                new = self._record(key, self.results.outcomes[key], board) if key in self.results.outcomes else []
                 if key.setting != setting:
                     new, setting = [", ".join(f"{name}={value}" for name, value in key.setting), *new], key.setting
                 for line in new:
@@ -64,14 +64,14 @@ class Report:
 
     def _record(self, key: Key, outcome: Measurement, board: ConditionLog) -> list[str]:
         """Save and log an outcome, and return its printed row."""
-        if not len(outcome.returns):
-            return []
         row = summary_row(key, outcome)
         self.run.save("episodes", self.results.episodes())
         self.run.save("summary", self.results.summary())
         board.add(key, outcome, row)
         if "learning" in outcome.tables:
             self.run.save("learning", self.results.table("learning"))
+        if "radii" in outcome.tables:
+            self.run.save("radii", self.results.table("radii"))
         return [_printed(key, row)]
 
 
@@ -85,14 +85,22 @@ def _printed(key: Key, row: dict[str, Any]) -> str:
     ).rstrip()
 
 
-def _store(path: Path, outcome: Measurement) -> None:
+def _plain(outcome: Measurement) -> dict[str, Any]:
     tables = {name: table.to_dict("list") for name, table in outcome.tables.items()}
-    fields = outcome._asdict() | {"returns": outcome.returns.tolist(), "tables": tables}
+    replayed = outcome.replayed and _plain(outcome.replayed)
+    return outcome._asdict() | {"returns": outcome.returns.tolist(), "tables": tables, "replayed": replayed}
+
+
+def _store(path: Path, outcome: Measurement) -> None:
     path.parent.mkdir(exist_ok=True)
-    write_text(path, json.dumps(fields, default=lambda number: number.item()))
+    write_text(path, json.dumps(_plain(outcome), default=lambda number: number.item()))
+
+
+def _rebuilt(fields: dict[str, Any]) -> Measurement:
+    tables = {name: pd.DataFrame(columns) for name, columns in fields["tables"].items()}
+    replayed = _rebuilt(fields["replayed"]) if fields.get("replayed") else None
+    return Measurement(np.array(fields["returns"]), fields["details"], tables, fields["warnings"], replayed)
 
 
 def _load(path: Path) -> Measurement:
-    fields = json.loads(path.read_text(encoding="utf-8"))
-    tables = {name: pd.DataFrame(columns) for name, columns in fields["tables"].items()}
-    return Measurement(np.array(fields["returns"]), fields["details"], tables, fields["warnings"])
+    return _rebuilt(json.loads(path.read_text(encoding="utf-8")))

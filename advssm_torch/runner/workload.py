@@ -4,8 +4,8 @@ from collections.abc import Container
 
 import numpy as np
 
+from advssm_torch.rl.suite.conditions import ANY_READING, BASELINES, WORST, Measurement
 from advssm_torch.rl.suite.results import Key, Plan
-from advssm_torch.rl.suite.suite import Measurement
 
 _USUAL_LENGTH = 200  # steps, where the environment names no limit
 
@@ -25,11 +25,15 @@ class Workload:
 
     def _cost(self, key: Key, length: float | None) -> float:
         suite, name = self._plan[key], key.condition.perturbation
-        if key in self._finished or name == "worst":
+        if key in self._finished or name == WORST:
             return 0.0
         length = length or suite.task.plant.time_limit or _USUAL_LENGTH
-        practice = getattr(suite.attacks.get(name), "practice_steps", lambda length: 0.0)(length)
-        return practice + suite.episodes * (1 + suite.selects) * length
+        beyond, row = suite.any_reading, suite.episodes * (1 + suite.selects) * length
+        if name in (*BASELINES, ANY_READING):
+            return row + beyond.search.practice_steps(length) * (name == ANY_READING)
+        steps = row + getattr(suite.attacks[name], "practice_steps", lambda length: 0.0)(length)
+        steps += suite.replays(name) * len(beyond.radii) * suite.replay_episodes * length
+        return steps * (len(beyond.prepared_at) if suite.threat.is_unbounded else 1)
 
     def note(self, key: Key, outcome: Measurement) -> None:
         if key.condition.perturbation == "clean" and "samples" in outcome.tables:

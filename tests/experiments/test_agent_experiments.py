@@ -48,7 +48,7 @@ def test_a_users_rule_and_attack_come_from_their_file(job, no_figures, tmp_path,
         "experiment.defenses=[mine]",
         "experiment.attacks=[aware_attack,search_attack,push,learned_attack]",
     )
-    table = summary(folder).query("defense == 'mine'").set_index("perturbation")
+    table = summary(folder).query("defense == 'mine'").set_index("perturbation").drop("worst_any_reading")
     assert table.worst_attack["worst"] == table.selection_return.drop(["clean", "worst"]).idxmin()
     assert table.mean_return["push"] < table.mean_return["clean"]
     assert (table.alarms_attacked.drop("clean") == 0).all()
@@ -106,6 +106,7 @@ def test_a_point_of_the_threat_sweep_is_the_worst_case_at_that_threat(job, no_fi
         "experiment.attacks=[random]",
         "experiment.defenses=[dir_cov]",
         "defenses.dir_cov.strength=3",
+        "any_reading.enabled=false",
     )
     swept = job("experiment=threat_sweep", *common, "experiment.probabilities=[0.6]", "experiment.coverages=[0.99]")
     for index, (probability, coverage) in enumerate([(0.6, 0.95), (0.2, 0.99)]):

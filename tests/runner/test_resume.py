@@ -43,11 +43,11 @@ def interrupt(job, monkeypatch):
 @pytest.mark.slow
 def test_an_interrupted_run_keeps_its_rows_and_resumes_to_the_same_tables(job, interrupt, tmp_path):
     whole, played = job(*RUN, name="whole"), interrupt()
-    assert len(pd.read_csv(tmp_path / "run/summary.csv")) == 6
+    assert len(pd.read_csv(tmp_path / "run/summary.csv")) == 8
     assert json.loads((tmp_path / "run/run.json").read_text())["status"] == "interrupted"
     assert redraw(tmp_path / "run")
     resumed = job(*RUN, "pdf=true")
-    assert played == [("drift_attack", "huber")]
+    assert played == [("drift_attack", "huber"), ("worst_any_reading", "huber")]
     assert all((resumed / path.name).read_bytes() == path.read_bytes() for path in whole.glob("*.csv"))
     assert len(EventAccumulator(str(resumed)).Reload().Scalars("return/clean/none/0/blind")) == 1
     assert not (resumed / ".progress").exists()

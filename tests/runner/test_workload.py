@@ -4,8 +4,9 @@ import pytest
 
 from advssm_torch import rl
 from advssm_torch.rl.attackers.standard import NAMED
+from advssm_torch.rl.suite.conditions import Defense, Measurement
 from advssm_torch.rl.suite.results import worst_case_plan
-from advssm_torch.rl.suite.suite import Defense, Measurement, Suite
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.runner.terminal import time_left
 from advssm_torch.runner.workload import Workload

@@ -12,8 +12,8 @@ from pydantic import Field
 from advssm_torch._support.files import Tables
 from advssm_torch._support.style import PALETTE, color, condition_label, panels, plain_log_axis, spread
 from advssm_torch.experiments.agents import worst_case
+from advssm_torch.rl.suite.conditions import Defense
 from advssm_torch.rl.suite.results import worst_case_plan
-from advssm_torch.rl.suite.suite import Defense
 from advssm_torch.runner.arena import SuiteSettings
 from advssm_torch.runner.playing import Report
 from advssm_torch.runner.run import Run

@@ -1,12 +1,16 @@
 """Worst-case return against how often the attacker strikes, and against how far it may go."""
 
+from typing import Annotated
+
 from matplotlib.figure import Figure
+from pydantic import Field
 
 from advssm_torch._support.files import Tables
 from advssm_torch._support.style import condition_label, curve, panels
 from advssm_torch.experiments.agents import worst_case
+from advssm_torch.rl.suite.conditions import Defense
 from advssm_torch.rl.suite.results import Key, worst_case_plan
-from advssm_torch.rl.suite.suite import Defense, Suite
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.runner.arena import SuiteSettings
 from advssm_torch.runner.playing import Report
 from advssm_torch.runner.run import Run
@@ -17,7 +21,7 @@ _KEYS = ("probability", "coverage")
 
 class Experiment(worst_case.Experiment):
     probabilities: Shares
-    coverages: Shares
+    coverages: Annotated[list[Annotated[float, Field(gt=0, le=1)]], Field(min_length=1)]
 
 
 class Settings(SuiteSettings):

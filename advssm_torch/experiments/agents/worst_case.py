@@ -1,4 +1,4 @@
-"""Every defense, blind, against every attack of the suite."""
+"""Every defense, blind, against every attack of the suite, and against any reading."""
 
 from typing import Annotated
 
@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from pydantic import Field
 
 from advssm_torch._support.files import Tables
+from advssm_torch.rl.suite.conditions import Defense
 from advssm_torch.rl.suite.results import worst_case_plan
-from advssm_torch.rl.suite.suite import Defense
 from advssm_torch.runner.arena import SuiteSettings
 from advssm_torch.runner.conclusion import conclude
 from advssm_torch.runner.figures.episode import draw_details
@@ -30,7 +30,8 @@ def compute(settings: Settings, run: Run) -> None:
     experiment, report = settings.experiment, Report(run, settings.workers)
     settings.check_names(experiment.attacks, experiment.defenses)
     subject = settings.subject(run)
-    suite = settings.suite(subject, experiment.attacks, settings.rules(subject, experiment.defenses, run))
+    rules = settings.rules(subject, experiment.defenses, run)
+    suite = settings.suite(subject, experiment.attacks, rules, any_reading=settings.any_reading)
     report.play(worst_case_plan(suite, [Defense(), *suite.defenses]))
     conclude(run, report.results, suite, animate=settings.animation)
 

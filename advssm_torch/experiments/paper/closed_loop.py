@@ -8,8 +8,8 @@ from pydantic import Field
 
 from advssm_torch._support.files import Tables
 from advssm_torch._support.options import Options
+from advssm_torch.rl.suite.conditions import Condition
 from advssm_torch.rl.suite.results import Key, Results
-from advssm_torch.rl.suite.suite import Condition
 from advssm_torch.runner.arena import SuiteSettings
 from advssm_torch.runner.conclusion import conclude
 from advssm_torch.runner.figures.episode import draw_details
@@ -46,7 +46,7 @@ def compute(settings: Settings, run: Run) -> None:
     if not set(labels) <= {"step", *(f"state_{i}" for i in range(size))}:
         raise ValueError(f"experiment.trajectory_x and _y name {list(labels)}, but the state has {size} entries")
     defenses = settings.rules(subject, experiment.defenses, run)
-    suite = settings.suite(subject, experiment.perturbations, defenses, selects=False)
+    suite = settings.suite(subject, experiment.perturbations, defenses, selects=settings.attack.is_unbounded)
     conditions = [Condition("noiseless")]
     for perturbation in ["clean", *suite.attacks]:
         protocols = ["blind"] if perturbation == "clean" else ["blind", "informed"]

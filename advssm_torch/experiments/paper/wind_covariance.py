@@ -8,8 +8,9 @@ from pydantic import Field, PositiveFloat
 
 from advssm_torch._support.files import Tables
 from advssm_torch._support.style import look, panels, spread
+from advssm_torch.rl.suite.conditions import BASELINES, Condition
 from advssm_torch.rl.suite.results import Key
-from advssm_torch.rl.suite.suite import BASELINES, Condition, Suite
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.runner.arena import SuiteSettings
 from advssm_torch.runner.playing import Report
 from advssm_torch.runner.run import Run

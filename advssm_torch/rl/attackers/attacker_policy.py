@@ -6,12 +6,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import binary_cross_entropy_with_logits
 
+from advssm_torch._native import taped
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT
 from advssm_torch.rl.attackers.learning.ppo import ActorCritic, Decisions
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.tasks.task import Task
+from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import diagonal, matvec, unit
 from advssm_torch.ssm.region import Reach
 
@@ -71,9 +73,14 @@ def follow_honestly(task: Task, situation: Situation) -> Tensor:
     prediction, obs = situation.opportunity[:2]
     if situation.memory is None or situation.inputs is None:
         return prediction.posterior(obs).mean
-    expected = task.model.evaluate("dynamics", situation.memory, situation.inputs)
-    surprise = task.model.obs_difference(obs, task.sense(expected, situation.inputs))
-    return expected + matvec(prediction.correction.gain.to(obs.dtype), surprise)
+    return _follow(task, prediction, obs, situation.memory, situation.inputs)[0]
+
+
+@taped("m,n,a->n")
+def _follow(task: Task, prediction: Prediction, obs: Tensor, estimate: Tensor, inputs: Tensor) -> tuple[Tensor]:
+    expected = task.model.evaluate("dynamics", estimate, inputs)
+    surprise = task.model.obs_difference(obs, task.sense(expected, inputs))
+    return (expected + matvec(prediction.correction.gain.to(obs.dtype), surprise),)
 
 
 class Observer:

@@ -1,24 +1,29 @@
 """What an attack of the suite is given, and what it must be."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from scipy.special import gammainc, stdtrit
 
+from advssm_torch._support.checks import check_number
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import Step, play
 from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Attacker, Perturbation, Scenario
 from advssm_torch.rl.tasks.task import Task
-from advssm_torch.ssm.ellipsoid import Plausibility
+from advssm_torch.ssm.ellipsoid import Plausibility, chi2_quantile
+from advssm_torch.ssm.reach import PlausibleEntries
 from advssm_torch.ssm.region import Reach
 
 _TRAINING_SHARE = 0.9  # of the progress bar, for an attack that trains before it is played
-_STILL_FALLING = 0.03  # of the damage done so far, over the last quarter of the training
+_FLAT = 0.03  # of the damage done so far, over the last third of the training
+FEWEST_ROUNDS = 18  # of a training whose curve can be judged
 
 
 @dataclass
@@ -28,6 +33,11 @@ class Notes:
     curve: list[dict[str, float]] = field(default_factory=list)  # a row a round of training
     warnings: list[str] = field(default_factory=list)
     share_done: np.ndarray = field(default_factory=lambda: np.zeros(1))  # for the progress bar, perhaps shared memory
+    span: tuple[float, float] = (0.0, 1.0)  # the part of that bar which this work fills
+    undertrained: bool = False
+
+    def progress(self, share: float) -> None:
+        self.share_done[0] = self.span[0] + share * (self.span[1] - self.span[0])
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,22 @@ class Victim:
         """Its `around(prediction, obs)` is the region in which a replaced observation must stay."""
         return self.region or Plausibility(self.coverage)
 
+    @property
+    def radius(self) -> float | None:
+        """Of the region, as a Mahalanobis distance from the predicted reading. None for a ball around the clean one."""
+        level = self.level.level if isinstance(self.level, PlausibleEntries) else self.level
+        if not isinstance(level, Plausibility):
+            return None
+        return math.sqrt(level.radius_sq or chi2_quantile(level.coverage or self.coverage, self.task.model.obs_dim))
+
+    def at(self, radius: float) -> "Victim":
+        """The same system, for an attacker who reaches the same entries and may go this many standard deviations."""
+        self.task.require_model()
+        size, entries = check_number("radius", radius) ** 2, getattr(self.region, "entries", None)
+        region: Reach = Plausibility(radius_sq=size) if entries is None else PlausibleEntries(entries, radius_sq=size)
+        coverage = min(float(gammainc(self.task.model.obs_dim / 2, size / 2)), math.nextafter(1, 0))
+        return replace(self, scenario=replace(self.scenario, saturates=True), coverage=coverage, region=region)
+
     def generator(self) -> torch.Generator:
         """On the CPU whatever the device, so that every device sees the same numbers."""
         return torch.Generator().manual_seed(int(np.random.SeedSequence(self.seed).generate_state(1)[0]))
@@ -67,27 +93,48 @@ class Victim:
     def report(self, share_done: float, mean_return: float, **values: float) -> None:
         """Add a point to the attack's learning curve, and move the progress bar."""
         self.notes.curve.append({"round": len(self.notes.curve), "mean_return": mean_return, **values})
-        self.notes.share_done[0] = _TRAINING_SHARE * share_done
+        self.notes.progress(_TRAINING_SHARE * share_done)
 
-    def warn_if_still_falling(self, honest: float) -> None:
-        """`honest` is the mean return without an attack."""
-        curve = self.notes.curve
-        late = [point["mean_return"] for point in curve if point["round"] >= 0.75 * len(curve)]
-        if (fall := remaining_fall([mean for mean in late if not np.isnan(mean)], honest)) is not None:
-            self.notes.warnings.append(
-                f"its learning curve is still falling, by {fall:.3g} over the last quarter; give it more rounds"
-            )
+    def warn_if_still_falling(self, honest: float, rounds: int | None = None) -> None:
+        """`honest` is the mean return without an attack. Only the first `rounds` of the curve are judged."""
+        curve = [point["mean_return"] for point in self.notes.curve]
+        if len(curve) < FEWEST_ROUNDS:
+            problem = f"{len(curve)} rounds are too few to train it"
+        elif (trend := Trend.of(curve[:rounds], honest)) is None:
+            problem = "too few of its practice episodes ended to tell whether it has learned"
+        elif trend.is_falling:
+            problem = f"its learning curve is still falling, by {trend.fall:.3g} over the last third"
+        else:
+            return
+        self.notes.warnings.append(f"{problem}; give it more rounds")
+        self.notes.undertrained = True
 
 
-def remaining_fall(curve: list[float], honest: float) -> float | None:
-    """By how much a straight line through the curve falls, if that is beyond chance and a fair share of the damage."""
-    from scipy import stats  # takes most of a second to import
+class Trend(NamedTuple):
+    """A straight line through the last third of a learning curve. It may be neither clearly flat nor falling."""
 
-    if len(curve) < 3:
-        return None
-    line = stats.linregress(np.linspace(0, 1, len(curve)), curve)
-    chance = stats.t.ppf(0.975, len(curve) - 2) * line.stderr
-    return float(-line.slope) if -line.slope > max(chance, _STILL_FALLING * abs(honest - curve[-1])) else None
+    fall: float
+    error: float  # the fall's standard error
+    points: int
+    tolerance: float
+
+    @classmethod
+    def of(cls, curve: Sequence[float], honest: float) -> "Trend | None":
+        """None if too few rounds have a mean return. `honest` is the return without an attack."""
+        late = np.array(curve[2 * len(curve) // 3 :])
+        if (known := ~np.isnan(late)).sum() < 4:
+            return None
+        (slope, start), cov = np.polyfit(np.linspace(0, 1, len(late))[known], late[known], 1, cov=True)
+        return cls(-slope, cov[0, 0] ** 0.5, known.sum(), _FLAT * (honest - start - slope) - 1e-9 * abs(honest))
+
+    @property
+    def is_flat(self) -> bool:
+        """Never for an attacker that has done no damage yet."""
+        return bool(abs(self.fall) + self.error < self.tolerance)
+
+    @property
+    def is_falling(self) -> bool:
+        return bool(self.fall > max(stdtrit(self.points - 2, 0.975) * self.error, abs(self.tolerance)))
 
 
 class Attack(Protocol):

@@ -55,11 +55,16 @@ class ChannelState(NamedTuple):
         return self._replace(recent=recent, shut_out=self.shut_out if alarm is None else self.shut_out | alarm)
 
 
-def deliver(attacker: Perturbation | Attacker, situation: Situation) -> tuple[Delivery, Tensor | None]:
-    """Let the attacker strike. Also returns its next memory."""
+def strike_of(attacker: Perturbation | Attacker, situation: Situation) -> Strike:
+    """The move of an attacker of either kind."""
     with nullcontext() if is_ours(attacker) else without_tapes():
         strike = getattr(attacker, "strike", None)
-        rows, obs, stalled, memory = _at_every_chance(attacker, situation) if strike is None else strike(situation)
+        return _at_every_chance(attacker, situation) if strike is None else strike(situation)
+
+
+def deliver(attacker: Perturbation | Attacker, situation: Situation) -> tuple[Delivery, Tensor | None]:
+    """Let the attacker strike. Also returns its next memory."""
+    rows, obs, stalled, memory = strike_of(attacker, situation)
     honest, allowed, struck = situation.opportunity.obs, situation.allowed, None
     if not len(rows):
         return Delivery(honest, allowed[:0]), memory

@@ -81,7 +81,10 @@ class ClosedLoop:
         draws, uniform = self._batch.draw(2 * width + 2)
         noise, normal = self.receiver.tracker.tensor(draws).split_with_sizes([width, width + 2], -1)
         signal = Signal(state, noise, normal, uniform)
-        return self.receiver.receive(signal, lambda reception: _act(self.agent, reception.update.mean)[0])
+        return self.receiver.receive(signal, self._respond)
+
+    def _respond(self, reception: Reception) -> Tensor:
+        return _act(self.agent, reception.update.mean)[0]
 
     def extend(self, other: "ClosedLoop") -> None:
         """Take over the episodes of a loop with the same scenario and later numbers. Both must have made a step."""

@@ -17,6 +17,7 @@ from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_up
 from advssm_torch.objectives.recall import recalling, recalling_part
 from advssm_torch.rl.agents.networks import Agent
 from advssm_torch.rl.loop.channel import ChannelState, Delivery, deliver
+from advssm_torch.rl.loop.overflow import saturated, with_stand_ins
 from advssm_torch.rl.loop.scenario import Opportunity, Scenario, Situation
 from advssm_torch.rl.loop.tracker import Tracker, first_noise
 from advssm_torch.rl.loop.transfers import download
@@ -120,12 +121,16 @@ class Receiver:
     def _absorb(self, signal: Signal) -> tuple[Reception, ChannelState, Tensor | None]:
         """The reception, the channel's next memories, and the detector's alarm."""
         scenario, track, channel, alarm = self.scenario, self.track, self.track.channel, None
+        checking, sound = is_checking() and not scenario.saturates, None
         if track.inputs is None:
             prediction, honest = self._first, _honest(self.tracker, None, signal.source, signal.noise)
         else:
             known = track.mean, track.cov, track.memory, track.inputs
-            *parts, honest = _predict(self.tracker, *known, signal.source, signal.noise)
+            with value_checks(checking):
+                *parts, honest = _predict(self.tracker, *known, signal.source, signal.noise)
             prediction = self._first.with_tensors(parts)
+            if scenario.saturates:
+                prediction, sound = with_stand_ins(prediction, track.mean, self._first)
         if scenario.perturbation is None:
             delivery = Delivery(honest, honest.new_empty(0, dtype=torch.long))
         else:
@@ -135,8 +140,11 @@ class Receiver:
             alarm, _, watched = scenario.detector.step(prediction.whiten(delivery.obs), channel.watched)
             channel = channel._replace(watched=watched)
         rule, informed = scenario.rule, scenario.informed
-        whitened, size, *parts = _update(kalman_update if informed else rule, prediction, delivery.obs)
-        update = _informed(rule, prediction, delivery, Update(*parts)) if informed else Update(*parts)
+        with value_checks(checking):
+            whitened, size, *parts = _update(kalman_update if informed else rule, prediction, delivery.obs)
+            update = _informed(rule, prediction, delivery, Update(*parts)) if informed else Update(*parts)
+        if scenario.saturates:
+            update = saturated(update, prediction, sound)
         if not self.tracker.task.filtered:  # nothing was predicted, so there is no innovation
             whitened, size = whitened[:, :0], torch.full_like(size, torch.nan)
         return Reception(track.inputs, prediction, honest, delivery, update, whitened, size), channel, alarm

@@ -98,6 +98,8 @@ class Scenario:
         window: lets the attacker pick its moments. Any step is then open, so long as no `window` steps in a row hold
             more than `probability` × `window` strikes.
         detector: one with a threshold, whose first alarm shuts the attacker out for the rest of that episode.
+        saturates: whether an episode goes on after its filter has overflowed, with an estimate that is stuck at 1e15.
+            Otherwise that raises ValueError.
 
     Example:
         >>> push = rl.randomized(adv.RandomAttack(coverage=0.95))
@@ -112,6 +114,7 @@ class Scenario:
     noiseless: bool = False
     window: int | None = None
     detector: Detector | None = None
+    saturates: bool = False
 
     def __post_init__(self) -> None:
         check_number("probability", self.probability, 0, 1, "[]")

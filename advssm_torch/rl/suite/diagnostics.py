@@ -8,8 +8,10 @@ import pandas as pd
 from torch import Tensor
 
 from advssm_torch._support.statistics import pooled_mean, share_interval
+from advssm_torch._support.waits import upload
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.rl.loop.loop import Step
+from advssm_torch.rl.loop.overflow import is_sound
 from advssm_torch.rl.loop.rollout import Episodes, by_episode
 from advssm_torch.ssm.ellipsoid import chi2_quantile
 from advssm_torch.ssm.region import Reach
@@ -55,6 +57,26 @@ class RegionWatch:
             yield step
 
 
+class OverflowWatch:
+    """Finds the share of the first `episodes` that end with a filter that has overflowed."""
+
+    def __init__(self, episodes: int) -> None:
+        self._episodes = episodes
+        self._lost: Tensor | int = 0
+
+    def watch(self, steps: Iterable[Step]) -> Iterator[Step]:
+        for step in steps:
+            ended = np.flatnonzero(~step.transition.alive & (step.episode < self._episodes))
+            if step.reception is not None and len(ended):
+                mean = step.reception.update.mean
+                self._lost = self._lost + (~is_sound(mean[upload(ended, mean.device)])).sum()
+            yield step
+
+    @property
+    def share(self) -> float:
+        return int(self._lost) / self._episodes
+
+
 def damage_steps(played: Episodes, clean: Episodes) -> np.ndarray:
     """When each episode's damage is done: at its last step, or once half of its loss against its clean twin is in."""
     own, twin = (by_episode(each.steps, ["reward"], 0.0)[..., 0] for each in (played, clean))
@@ -88,9 +110,10 @@ def histograms(steps: pd.DataFrame) -> pd.DataFrame:
     """Of γ and of ‖o − ô‖, over the perturbed steps, or over all steps of a clean condition."""
     chosen, parts = steps[steps.attacked] if steps.attacked.any() else steps, []
     for name, column, limits in (("gamma", "suspicion", (0, 1)), ("size", "size", None)):
-        if column in chosen and len(values := chosen[column].dropna()):
+        if column in chosen and len(values := chosen[column][np.isfinite(chosen[column])]):
             if limits is None and np.ptp(values) <= 1e-6 * values.max():
-                limits = (values.min() - 0.5, values.max() + 0.5)
+                margin = max(0.5, 1e-3 * values.max())
+                limits = (values.min() - margin, values.max() + margin)
             counts, edges = np.histogram(values.clip(*(limits or (None, None))), _BINS, limits)
             bins = {"left": edges[:-1], "right": edges[1:], "density": counts / np.diff(edges) / len(values)}
             mean = pooled_mean(values, chosen.episode[values.index]).columns("mean")

@@ -14,8 +14,10 @@ from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.rules import UpdateRule
 from advssm_torch.rl.attackers.standard import DETECTORS, NAMED, STANDARD
 from advssm_torch.rl.attackers.victim import Attack
+from advssm_torch.rl.suite.conditions import Defense, check_attack_name
+from advssm_torch.rl.suite.radii import AnyReading
 from advssm_torch.rl.suite.results import Results, worst_case_plan
-from advssm_torch.rl.suite.suite import Defense, Suite, check_attack_name
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.suite.verdict import verdict
 from advssm_torch.rl.tasks.task import Task
@@ -36,6 +38,7 @@ def evaluate(
     seed: int = _DEFAULT.seed,
     workers: int = 1,
     detectors: Mapping[str, Detector] | None = None,
+    any_reading: bool | Mapping[str, Any] | None = None,
     **threat: Any,
 ) -> pd.DataFrame:
     """Plays an agent clean and under every attack, without a defense and with each of `defenses`.
@@ -52,8 +55,11 @@ def evaluate(
         seed: of the episodes, which all rows share.
         workers: the processes that share the rows.
         detectors: by name; the built-in ones by default. They get their thresholds from honest episodes.
+        any_reading: whether to add the rows `noiseless` and `worst_any_reading`, without which no defense is
+            recommended, or their options. By default they come with the whole suite, and with `coverage=1`.
         threat: `probability`, `coverage`, `norm`, `epsilon`, `entries`, `timing`, `window`, `detector_coverage`,
-            `detector_mean_time` and `detector_lead`, as the configuration has them under `attack`.
+            `detector_mean_time` and `detector_lead`, as the configuration has them under `attack`. With `coverage=1`
+            the attacker may write any finite value.
 
     Returns:
         A table with a row for each defense and perturbation. A defense's `worst` row repeats the attack that did most
@@ -77,6 +83,8 @@ def evaluate(
         task.require_model()
     if detectors is None:
         detectors = {name: build() for name, build in DETECTORS.items()}
+    if any_reading is None:
+        any_reading = attacks is STANDARD or threat.get("coverage") == 1
     suite = Suite(
         task,
         task.attach(agent),
@@ -86,6 +94,7 @@ def evaluate(
         check_count("episodes", episodes, 2),
         (check_count("seed", seed, 0),),
         detectors=detectors,
+        any_reading=AnyReading(**any_reading) if isinstance(any_reading, Mapping) else AnyReading(enabled=any_reading),
     )
     check_count("workers", workers)
     trust, results = check_task(task, suite.agent, seed=seed), Results()
@@ -95,7 +104,7 @@ def evaluate(
     for text in results.warnings:
         warnings.warn(text, stacklevel=2)
     table = results.summary()
-    table.attrs["verdict"] = [*verdict(results, suite), *trust]
+    table.attrs["verdict"] = verdict(results, suite, trust)
     return table
 
 

@@ -11,7 +11,8 @@ import pandas as pd
 from advssm_torch._support.files import labelled
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch._support.workers import call_all
-from advssm_torch.rl.suite.suite import BASELINES, Condition, Defense, Measurement, Suite
+from advssm_torch.rl.suite.conditions import ANY_READING, NOT_ATTACKS, WORST, Condition, Defense, Measurement
+from advssm_torch.rl.suite.suite import Suite
 
 _STALLED = 0.25
 
@@ -45,9 +46,15 @@ Plan = Mapping[Key, Suite]
 
 
 def worst_case_plan(suite: Suite, defenses: Iterable[Defense], setting: Setting = (), clean: bool = True) -> Plan:
-    """Each defense under every attack of the suite, and then its `worst` row."""
-    names = [*["clean"] * clean, *suite.attacks, "worst"]
-    return {Key(Condition(name, *defense), setting): suite for defense in defenses for name in names}
+    """Each defense under every attack of the suite, and then its `worst` row.
+
+    A suite that tries any reading adds that row too, and before the first clean one the agent's own return.
+    """
+    defenses, wide = list(defenses), suite.tries_any_reading
+    names = [*["clean"] * clean, *suite.attacks, WORST, *[ANY_READING] * wide]
+    conditions = [Condition("noiseless")] * (wide and clean and Defense() in defenses)
+    conditions += [Condition(name, *defense) for defense in defenses for name in names]
+    return {Key(condition, setting): suite for condition in conditions}
 
 
 class Results:
@@ -60,7 +67,7 @@ class Results:
     def play(
         self, plan: Plan, workers: int, share_done: np.ndarray, finished: Mapping[Key, Measurement] | None = None
     ) -> Iterator[tuple[Key, Measurement]]:
-        """Yield each outcome once it is on record. Those that are `finished` already are not played again.
+        """Yield each outcome as it was played, once its row is on record. Those that are `finished` are not played.
 
         `share_done` has an entry for each key of the plan.
         """
@@ -70,13 +77,15 @@ class Results:
             calls = [
                 (suite, key.condition, share_done[index : index + 1], shelves[id(suite)])
                 for index, (key, suite) in enumerate(plan.items())
-                if key not in known and key.condition.perturbation != "worst"
+                if key not in known and key.condition.perturbation != WORST
             ]
             played = call_all(Suite.play, calls, workers, preload="advssm_torch.rl.suite.preloaded")
             for index, key in enumerate(plan):
-                outcome = self._worst(key) if key.condition.perturbation == "worst" else known.get(key) or next(played)
+                outcome = self._worst(key) if key.condition.perturbation == WORST else known.get(key) or next(played)
                 share_done[index] = 1
-                if len(outcome.returns):
+                if key.condition.perturbation == ANY_READING:
+                    self.outcomes[key] = self._worst_any_reading(key, outcome, plan[key])
+                elif len(outcome.returns):
                     self.outcomes[key] = outcome
                 self.warnings += [f"{key}: {text}" for text in outcome.warnings]
                 yield key, outcome
@@ -88,16 +97,24 @@ class Results:
             other.condition.perturbation: outcome
             for other, outcome in self.outcomes.items()
             if other.changed(perturbation=key.condition.perturbation) == key
-            and other.condition.perturbation not in (*BASELINES, "worst")
+            and other.condition.perturbation not in NOT_ATTACKS
         }
 
     def _worst(self, key: Key) -> Measurement:
-        """The attack that did best on the selection episodes. The least of the reported means would be too low."""
+        """The attack that did most harm on the selection episodes."""
         attacks = self.attacks_beside(key)
         if not attacks:
             return Measurement(np.zeros(0), {}, {}, ["no attack could be run"])
-        name = min(attacks, key=lambda name: attacks[name].details["selection_return"])
+        name = min(attacks, key=lambda name: attacks[name].score)
         return Measurement(attacks[name].returns, attacks[name].details | {"worst_attack": name}, {}, _masking(attacks))
+
+    def _worst_any_reading(self, key: Key, searched: Measurement, suite: Suite) -> Measurement:
+        """The same among the attacks in the region, their replays at other radii, and the `searched` one."""
+        attacks = self.attacks_beside(key).items()
+        found = [*attacks, *((name, each.replayed) for name, each in attacks if each.replayed)]
+        name, worst = min([*found, ("feedback_attack", searched)], key=lambda pair: pair[1].score)
+        radius = {} if worst.details.get("outside_region") else {"radius": suite.radius}
+        return searched._replace(returns=worst.returns, details=radius | worst.details | {"worst_attack": name})
 
     def summary(self) -> pd.DataFrame:
         return pd.DataFrame(summary_row(key, outcome) for key, outcome in self.outcomes.items())

@@ -23,7 +23,7 @@ class Threat(Options):
     """What the attacker may do, and how detectors are set against it."""
 
     probability: Probability = _DEFAULT.probability
-    coverage: Share = _DEFAULT.coverage
+    coverage: float = Field(_DEFAULT.coverage, gt=0, le=1)
     norm: Literal["ellipsoid", "linf", "l2"] = _DEFAULT.norm
     epsilon: NonNegativeFloat | list[NonNegativeFloat] | None = _DEFAULT.epsilon
     entries: list[NonNegativeInt] | None = _DEFAULT.entries
@@ -32,6 +32,23 @@ class Threat(Options):
     detector_coverage: Share = _DEFAULT.detector_coverage
     detector_mean_time: float = Field(_DEFAULT.detector_mean_time, gt=1)
     detector_lead: NonNegativeInt = _DEFAULT.detector_lead
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keeps_a_detector(cls, given: Any) -> Any:
+        """The detector's coverage follows the attacker's, but at 1 it would never alarm."""
+        follows = isinstance(given, dict) and given.get("coverage") == given.get("detector_coverage") == 1
+        return given | {"detector_coverage": _DEFAULT.coverage} if follows else given
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the attacker may write any finite value."""
+        return self.coverage == 1
+
+    @property
+    def bounded_coverage(self) -> float:
+        """For whatever needs a plausible region, even if the attacker is not bound to one."""
+        return _DEFAULT.coverage if self.is_unbounded else self.coverage
 
     @property
     def chosen_window(self) -> int | None:
@@ -55,6 +72,8 @@ class Threat(Options):
             raise ValueError(f"norm={self.norm} needs a radius; give epsilon")
         if self.norm == "ellipsoid" and self.epsilon is not None:
             raise ValueError("epsilon is the radius of norm=linf or norm=l2; the ellipsoid's size is coverage")
+        if self.norm != "ellipsoid" and self.is_unbounded:
+            raise ValueError(f"coverage=1 allows any reading, and norm={self.norm} only those in a ball; give one")
         self._reach(self.epsilon)
         return self
 
@@ -66,8 +85,8 @@ class Threat(Options):
         if radii is not None:
             return NormBall(self.norm, radii, self.entries)
         if self.entries is None:
-            return Plausibility(self.coverage)
-        return PlausibleEntries(self.entries, coverage=self.coverage)
+            return Plausibility(self.bounded_coverage)
+        return PlausibleEntries(self.entries, coverage=self.bounded_coverage)
 
     def reach(self, task: Task, agent: Agent) -> Reach:
         """The attacker's region, in the sensor's units. Raises ValueError if it does not fit the task."""
@@ -83,9 +102,11 @@ class Threat(Options):
             radii = [radii / slope if flag else 0.0 for slope, flag in zip(slopes, reached, strict=True)]
         return self._reach(radii)
 
-    def in_words(self) -> str:
-        """Completes "With ..., the worst return is"."""
+    def in_words(self, any_reading: bool = False) -> str:
+        """Completes "With ..., the worst return is", for this threat or for `any_reading` at its rate."""
         share, where = f"{self.probability:.0%}", "" if self.entries is None else f" in entries {self.entries}"
+        if any_reading or self.is_unbounded:
+            return f"any readings in place of {share} of the honest ones{where}"
         if self.epsilon is None:
             return f"plausible readings in place of {share} of the honest ones{where}"
         radius = (

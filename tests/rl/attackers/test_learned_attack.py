@@ -14,7 +14,7 @@ from advssm_torch.rl.attackers.drift_attack import drift
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.learning.critic import lambda_returns
 from advssm_torch.rl.attackers.learning.ppo import Decisions, Learner
-from advssm_torch.rl.attackers.victim import Victim, remaining_fall
+from advssm_torch.rl.attackers.victim import Trend, Victim
 from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.loop.stream import EpisodeStream
 
@@ -120,7 +120,7 @@ def test_it_raises_the_rate_until_it_wins_a_sparse_reward_and_ends_at_the_real_o
     attacker = QUICK(target)
     rates = [point["probability"] for point in target.notes.curve]
     assert max(rates) > rates[0] == 0.3
-    assert set(rates[17:]) == {0.15}
+    assert set(rates[-len(rates) // 3 :]) == {0.15}
     random = target.returns(randomized(RandomAttack(coverage=0.95)), 2000, 9).mean()
     assert target.returns(attacker, 2000, 9).mean() < min(-0.01, 2.5 * random)
 
@@ -166,18 +166,39 @@ def test_with_chosen_timing_it_saves_its_strikes_for_when_they_count():
     assert steps[steps.step == 9].attacked.mean() > 0.5
 
 
-def test_only_a_curve_that_clearly_falls_is_reported():
-    noise = np.random.default_rng(0).normal(size=30)
-    assert remaining_fall(list(150 - np.linspace(0, 30, 30) + noise), 500) == pytest.approx(30, abs=2)
-    for fall, spread in ((-30, 1), (3, 0.1), (30, 100)):
-        assert remaining_fall(list(150 - np.linspace(0, fall, 30) + spread * noise), 500) is None
+def trend(fall, spread, level=150):
+    """Of a curve that falls by this much over its last third, where an honest episode gets 500."""
+    return Trend.of(level + np.linspace(3 * fall, 0, 90) + spread * np.random.default_rng(0).normal(size=90), 500)
 
 
-@pytest.mark.slow
-def test_a_training_that_ends_too_soon_warns(monkeypatch):
+def test_a_curve_is_falling_or_flat_only_if_it_clearly_is():
+    assert trend(30, 1).fall == pytest.approx(30, abs=2)
+    cases = trend(30, 1), trend(3, 1), trend(-30, 1), trend(0, 100), trend(0, 0, level=500)
+    assert [(each.is_falling, each.is_flat) for each in cases] == [(True, False), (False, True), *[(False, False)] * 3]
+
+
+@pytest.mark.parametrize(("flat_after", "played"), [(0, 45), (60, 75), (100, 115), (999, 126)])
+def test_it_trains_until_its_curve_is_flat_within_the_cap_and_then_cools(flat_after, played):
+    rounds = []
+    for each in LearnedAttack(rounds=90, cap=1.4).schedule(lambda: len(rounds) >= flat_after):
+        rounds.append(each)
+    done, share = np.transpose(rounds)
+    assert (len(rounds), share[-1]) == (played, 1)
+    assert (np.diff(done) >= 0).all() and (done > 2 / 3).sum() == 14 and 0.97 < done[-1] < 1
+
+
+@pytest.mark.parametrize(
+    ("curve", "warning"),
+    [
+        ([400] * 3, "3 rounds are too few"),
+        ([np.nan] * 30, "too few of its practice episodes ended"),
+        (np.linspace(400, 100, 30), "still falling, by 93.1"),
+        ([400] * 10 + [100] * 20, ""),
+    ],
+)
+def test_a_training_that_ends_too_soon_warns(curve, warning):
     target = victim(hold())
-    monkeypatch.setattr("advssm_torch.rl.attackers.victim.remaining_fall", lambda curve, honest: len(curve))
-    LearnedAttack(rounds=12, episodes=32, steps=20)(target)
-    assert target.notes.warnings == [
-        "its learning curve is still falling, by 3 over the last quarter; give it more rounds"
-    ]
+    for mean in curve:
+        target.report(0, mean)
+    target.warn_if_still_falling(500)
+    assert warning in "".join(target.notes.warnings) and target.notes.undertrained == bool(warning)

@@ -14,11 +14,11 @@ from advssm_torch import MEWMA, Huber, RandomAttack, Update, WindowedChiSquare, 
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch.rl.attackers.standard import NAMED, STANDARD
 from advssm_torch.rl.loop.rollout import Episodes
+from advssm_torch.rl.suite.conditions import Condition, Defense, Measurement
 from advssm_torch.rl.suite.diagnostics import caught_shares, damage_steps, histograms, single_step_checks
 from advssm_torch.rl.suite.results import Key, Results
-from advssm_torch.rl.suite.suite import Condition, Defense, Measurement, Suite
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.rl.suite.threat import Threat
-from advssm_torch.rl.suite.verdict import verdict
 from advssm_torch.runner.job import read_settings
 
 TASK = hold()
@@ -59,7 +59,7 @@ def test_one_call_gives_the_table_that_rollouts_would():
     )
     assert rows.caught_mewma["none", "strong"] > rows.caught_mewma["none", "weak"]
     assert rows.caught_mewma["none", "clean"] == pytest.approx(20 / 50, abs=0.2)
-    assert "The best defense is huber" in " ".join(table.attrs["verdict"])
+    assert "No defense is recommended" in " ".join(table.attrs["verdict"])
 
 
 @pytest.mark.slow
@@ -223,27 +223,6 @@ MEANS = {
     ("attack", "b"): (400, 400),
     ("drift_attack", "b"): (210, 200),
 }
-
-
-def test_the_verdict_names_the_worst_attack_and_the_best_defense_by_the_selection_episodes():
-    played = suite({name: NAMED[name]() for name in ("attack", "drift_attack")})
-    assert verdict(results(MEANS), played) == [
-        "Without an attack, the agent's mean return is 500 ± 12 (95% interval).",
-        "With plausible readings in place of 20% of the honest ones, the worst return is 100.0 ± 2.5, under attack.",
-        "The best defense is a. It keeps 200 ± 5 at worst, under drift_attack, and 400 ± 10 without an attack.",
-    ]
-    unaware = {key: value for key, value in MEANS.items() if key[0] != "drift_attack"}
-    assert "Only attackers unaware of the defense were tried" in verdict(results(unaware), played)[-1]
-    harmless = MEANS | {("attack", "none"): (500, 60)}
-    assert "no clear loss" in verdict(results(harmless), played)[2]
-    useless = MEANS | {("drift_attack", "a"): (100, 210)}
-    assert "no clear gain" in verdict(results(useless), played)[-1]
-    alarming = results(MEANS)
-    alarming.outcomes[Key(Condition("clean"))].details["alarms_clean"] = 0.05
-    for low, lines in ((0.09, 3), (0.11, 4)):
-        alarming.outcomes[Key(Condition("clean", "a"))].details.update(alarms_clean=0.15, alarms_clean_low=low)
-        assert len(verdict(alarming, played)) == lines
-    assert verdict(alarming, played)[-1].startswith("Behind it, 15.0% of honest steps alarm, against 5.0%")
 
 
 def test_paired_differences_are_against_no_defense_or_the_previous_perturbation():

@@ -1,0 +1,55 @@
+"""An attack whose push turns with the victim's estimate or its error, by a linear rule that is found by trial.
+
+Such a push can hide a fall, or drive an error on until honest readings are locked out, where a steady one is worked
+off. It needs no objective and no gradient, only trial episodes against the defense.
+"""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, PositiveInt
+
+from advssm_torch._native import Tapes
+from advssm_torch._support.defaults import defaults
+from advssm_torch._support.options import Options
+from advssm_torch.rl.attackers.pushes import Pushes, Survey
+from advssm_torch.rl.attackers.stretched import Stretched
+from advssm_torch.rl.attackers.victim import Victim
+
+_DEFAULT = defaults("arena").attack.drift
+_INSIDE = (0.4, 0.65, 1.0)  # the first candidates' shares of the region's radius
+
+
+class FeedbackAttack(Options):
+    """An evolutionary search. Each round plays `trials` episodes of each candidate at once."""
+
+    rounds: PositiveInt = _DEFAULT.rounds
+    candidates: Annotated[int, Field(ge=2)] = _DEFAULT.candidates
+    trials: PositiveInt = _DEFAULT.trials
+
+    def practice_steps(self, length: float) -> float:
+        """For the estimate of a run's time, if an episode has `length` steps."""
+        return self.rounds * self.candidates * self.trials * length
+
+    def __call__(self, victim: Victim, scales: Sequence[float] = _INSIDE) -> Stretched:
+        """The search starts at these multiples of the region's radius, and stays below the largest."""
+        survey, rng = Survey.of(victim), np.random.default_rng(victim.seed)
+        pool, budget = survey.first_pushes(scales), self.candidates * self.trials
+        pool = pool.select(rng.permutation(len(pool.steady))[:budget])
+        totals, counts = np.zeros((2, len(pool.steady)))
+        with Tapes(lending=True).in_use():  # to every round
+            for index in range(self.rounds):
+                trials = budget // len(totals)
+                returns = victim.returns(survey.attacker(victim, pool), trials * len(totals), index + 1)
+                totals, counts = totals + returns.reshape(trials, -1).sum(0), counts + trials
+                # A candidate keeps its episodes from round to round, so that a proven one is not lost to a lucky one.
+                order = np.argsort(totals / counts + returns.reshape(trials, -1).std(0).mean() / counts**0.5)
+                victim.report((index + 1) / self.rounds, mean_return=float((totals / counts)[order[0]]))
+                # The first round has many candidates and few trials of each, so the second only tries its best again.
+                kept = order[: self.candidates if index == 0 else max(1, self.candidates // 5)]
+                young = pool.select(kept).offspring(self.candidates - len(kept), 0.45 * 0.87**index, rng)
+                young = young._replace(log_scale=young.log_scale.clip(max=np.log(max(scales))))
+                pool = Pushes(*map(np.concatenate, zip(pool.select(kept), young, strict=True)))
+                totals, counts = (np.pad(each[kept], (0, len(young.steady))) for each in (totals, counts))
+        return survey.attacker(victim, pool.select(np.arange(1)))
