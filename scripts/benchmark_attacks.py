@@ -1,6 +1,7 @@
 """Times the state attack, the closed loop and one defended step."""
 
 import argparse
+import sys
 import time
 from functools import partial
 from typing import Any
@@ -42,8 +43,9 @@ def state_attack(sampled: int = 20) -> None:
     ours = median_seconds(lambda: attack(obs))
     theirs = median_seconds(lambda: [baseline(t) for t in steps]) / sampled * len(obs)
     reached = np.array([baseline(t) for t in steps]) / attack(obs).distance.numpy()[steps]
-    print(f"StateAttack at {len(obs):,} steps: {1000 * ours:.1f} ms; baseline {theirs:.1f} s, {theirs / ours:,.0f}×")
-    print(f"  the baseline's shift is {reached.min():.4f} to {reached.max():.4f} of ours")
+    if reached.max() > 1.001:  # SLSQP may overstep its constraint a little
+        sys.exit(f"error: the baseline's shift is {reached.max():.4f} of ours, which should be the largest")
+    print(f"`StateAttack` at each of {len(obs):,} steps: {1000 * ours:.0f} ms; by SLSQP, an estimated {theirs:.0f} s")
 
 
 def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
@@ -58,29 +60,29 @@ def closed_loop(agent: Any, name: str, scenario: rl.Scenario) -> None:
     single, batched = rate(1, range(3)), rate(250, range(1))
     with torch_only():
         plain = rate(250, range(1))
-    print(
-        f"closed loop, {name}: {batched:,.0f} steps/s at 250 episodes, {plain:,.0f} without kernels and tapes; "
-        f"{single:,.0f} at one"
-    )
+    rates = (f"{float(f'{each:.2g}'):,.0f}" for each in (batched, plain, single))
+    print("{} CartPole steps a second: {} in a batch of 250, {} without native code, {} singly".format(name, *rates))
 
 
 def latency(agent: Any) -> None:
     task = rl.cartpole()
     objective = rl.agent_objective(task, agent)
     rules: dict[str, Any] = {
-        "none": adv.kalman_update,
         "wolf_tmd": adv.WoLFTMD(3.0),
         "huber": adv.Huber(),
         "wolf_imq": adv.WoLFIMQ(0.35),
+        "hypotheses": adv.Hypotheses(),
         "dir_clip": adv.DirectionalClip(objective=objective),
         "dir_cov": adv.DirectionalCovariance(objective=objective, solver=adv.PGD(1, 1)),
     }
     obs, action = torch.full((4,), 0.05, dtype=torch.float64), torch.ones(1, dtype=torch.float64)
+    times = []
     for name, rule in rules.items():
         layer = adv.ExtendedKalmanFilter(task.model, rule)
         with torch.no_grad():
             seconds = min(median_seconds(partial(layer.step, layer.prior(), obs, action), 0.2) for _ in range(3))
-        print(f"one step of one episode, {name}: {1000 * seconds:.2f} ms")
+        times.append((seconds, name))
+    print("one defended `step`:", " to ".join(f"{1000 * s:.2f} ms (`{name}`)" for s, name in (min(times), max(times))))
 
 
 def main() -> None:

@@ -44,7 +44,7 @@ def main() -> None:
         subprocess.run([sys.executable, "-m", "advssm_torch", *keys], cwd=folder, check=True, stdout=subprocess.DEVNULL)
         seconds, used = time.monotonic() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
     peak = used.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(f"{rows:,} rows: {seconds:.0f} s, {used.ru_utime + used.ru_stime:.0f} s of CPU, {peak:.2f} GB")
+    print(f"an audit of {rows:,} uneven rows, with a given model: {seconds:.0f} s and {peak:.1f} GB")
 
 
 if __name__ == "__main__":

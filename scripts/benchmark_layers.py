@@ -5,6 +5,7 @@ Each library has a fresh process for each row, so that memory and thread pools a
 
 import argparse
 import ctypes
+import json
 import multiprocessing
 import os
 import re
@@ -121,7 +122,8 @@ def disagreement(ours: dict[str, np.ndarray], theirs: dict[str, np.ndarray]) -> 
     return float(np.max(errors))
 
 
-def compare(case: Case, peers: list[str]) -> None:
+def compare(case: Case, peers: list[str]) -> dict[str, Any]:
+    """Print a row, and return each library's time and memory, or None if it sits the row out."""
     ours, *others = measure([(library, case) for library in ("advssm", *peers)], keep_answers=True)
     assert ours is not None
     cells, fastest, worst = [], np.inf, 0.0
@@ -140,6 +142,8 @@ def compare(case: Case, peers: list[str]) -> None:
         f"{ours.first:.1f} s",
         f"{worst:.0e}",
     )
+    found = zip(("advssm", *peers), (ours, *others), strict=True)
+    return {name: each and {"seconds": each.seconds, "megabytes": each.megabytes} for name, each in found}
 
 
 def _cell(measured: Measurement) -> str:
@@ -159,6 +163,7 @@ def main() -> None:
         "--rows", nargs="*", type=int, choices=range(len(CASES)), default=range(len(CASES)), metavar="N"
     )
     parser.add_argument("--no-scaling", action="store_true")
+    parser.add_argument("--save", type=Path, metavar="FILE", help="keep the rows as JSON, and skip those that it has")
     parser.add_argument("--device", default="cpu", help="of our layers, such as cuda; peak memory is the host's")
     options = parser.parse_args()
     if options.device != "cpu":
@@ -171,8 +176,11 @@ def main() -> None:
     _print_row(
         "work, series × steps, state/observation", "advssm", *options.peers, "lead", "our first call", "difference"
     )
-    for row in options.rows:
-        compare(CASES[row], options.peers)
+    saved = json.loads(options.save.read_text(encoding="utf-8")) if options.save and options.save.exists() else {}
+    for case in (CASES[row] for row in options.rows if str(CASES[row]) not in saved):
+        saved[str(case)] = compare(case, options.peers)
+        if options.save:
+            options.save.write_text(json.dumps(saved, indent=2), encoding="utf-8")
     for small, large in [] if options.no_scaling else SCALING:
         first, second = measure([("advssm", small), ("advssm", large)], keep_answers=False)
         assert first is not None and second is not None

@@ -16,16 +16,9 @@ from reproduce import reproduce  # noqa: E402
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_YET = [
-    "README",
-    "results",
-    "performance",
     "hardening",
     "hypotheses",
     "threats",
-    "tasks",
-    "data",
-    "audit",
-    "attacks",
 ]
 MEASURED = re.compile(r"^\|.*(\d ± \d|\d%? (m )?\[[−\d][\d.,]*, [−\d]|\d× |\| [\d.,]+ (m|s|ms|GB) \|).*", re.MULTILINE)
 
