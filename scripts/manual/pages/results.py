@@ -12,6 +12,10 @@ DQN = "agent.path=$AGENTS/dqn-CartPole-v1.zip animation=false"
 DETECTORS = {"window": "windowed χ²", "cusum": "CUSUM", "mewma": "MEWMA"}
 
 
+def _label(run: Measured, defense: str) -> str:
+    return defense if defense == "none" else f"`{defense}` {run.rows(defense=defense).strength.iloc[0]:g}"
+
+
 def _gain(run: Measured, first: dict, second: dict) -> Estimate:
     """The first condition's return less the second's, episode by episode."""
     plain = {"perturbation": "attack", "defense": "none", "protocol": "blind"}
@@ -146,3 +150,19 @@ def detectors(run: Measured) -> str:
         for defense in run.rows().defense.unique()
     ]
     return markdown(["defense", *DETECTORS.values()], rows)
+
+
+@table(
+    Command(
+        "wind_gates",
+        "advssm experiment=wind animation=false episodes=500 experiment.perturbations=[search_attack] "
+        "experiment.defenses=[wolf_tmd,reset_gate]",
+    )
+)
+def wind_gates(run: Measured) -> str:
+    blind = partial(run.estimate, "mean_return", protocol="blind")
+    rows = [
+        [_label(run, name), *(plus_minus(blind(defense=name, perturbation=p), 0) for p in ("clean", "search_attack"))]
+        for name in ("none", "wolf_tmd", "reset_gate")
+    ]
+    return markdown(["defense", "clean", "`search_attack`"], rows)
