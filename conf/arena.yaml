@@ -80,8 +80,8 @@ attacks:
     steps: 32
     hidden: 64
     learning_rate: 0.002
-    discount: 0.99
-    widening: 4.0 # of the region at the start of its practice
+    discount: 0.995
+    widening: 3.0 # of the region at the start of its practice
   value_attack:
     build: advssm_torch.rl.attackers.value_attack:ValueAttack
     rounds: ${..learned_attack.rounds}

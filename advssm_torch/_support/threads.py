@@ -16,7 +16,7 @@ _helper: ContextVar[ThreadPoolExecutor | None] = ContextVar("helper", default=No
 
 @contextmanager
 def second_thread() -> Iterator[None]:
-    """Lends `map_on_threads` one more thread. A third would mostly wait for the lock."""
+    """Lends `alongside` one more thread. A third would mostly wait for the lock."""
     with ThreadPoolExecutor(1) as pool:
         token = _helper.set(pool)
         try:
@@ -25,9 +25,24 @@ def second_thread() -> Iterator[None]:
             _helper.reset(token)
 
 
+@contextmanager
+def alongside(work: Callable[[], object]) -> Iterator[None]:
+    """Have `work` done by the end of the block: meanwhile if a second thread is free, or else after it."""
+    helped = None if (pool := _helper.get()) is None else pool.submit(work)
+    try:
+        yield
+    finally:
+        taken = [] if helped is None or helped.cancel() else [helped]
+        wait(taken)
+    if taken:
+        taken[0].result()
+    else:
+        work()
+
+
 def map_on_threads(function: Callable[[A], T], items: Sequence[A]) -> list[T]:
     """The results in order. A thread takes the next item when it is free, so a busy core holds nothing up."""
-    if (pool := _helper.get()) is None or len(items) < _FEWEST:
+    if len(items) < _FEWEST:
         return [function(item) for item in items]
     queue, results = iter(list(enumerate(items))), dict[int, T]()
 
@@ -35,12 +50,6 @@ def map_on_threads(function: Callable[[A], T], items: Sequence[A]) -> list[T]:
         for index, item in queue:
             results[index] = function(item)
 
-    helped = pool.submit(work)
-    try:
+    with alongside(work):
         work()
-    finally:
-        if not helped.cancel():
-            wait([helped])
-    if not helped.cancelled():
-        helped.result()
     return [results[index] for index in range(len(items))]

@@ -5,6 +5,7 @@ An action has far fewer entries than an observation, and within a small region t
 
 import math
 from contextlib import closing
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch.nn.functional import one_hot
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
+from advssm_torch._support.threads import alongside
 from advssm_torch.filters.rules import apply_rule
 from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.agents.networks import ContinuousAgent, DiscreteAgent, Lacking
@@ -28,10 +30,10 @@ from advssm_torch.ssm.autodiff import value_and_gradient
 
 _DEFAULT = defaults("arena").attacks.steering_attack
 _HONEST_EPISODES = 8
-_WINS = 1.2  # that the practice aims at, in as many steps as an honest episode has
+_WINS = 1.0  # that the practice aims at, in as many steps as an honest episode has
 _WINS_RATE = 0.3  # of their running mean
 _PACE = 6.0  # how far the widening's logarithm could move over a whole training
-_NARROWING = (0.2, 0.6)  # the shares of the training between which the widest region shrinks to the real one
+_NARROWING = (0.3, 0.85)  # the shares of the training between which the widest region shrinks to the real one
 
 
 class SteeringAttacker:
@@ -91,8 +93,8 @@ class _Curriculum:
 
     @property
     def bonus(self) -> float:
-        """For each step that the victim lasts, so that in a wide region ending its episode pays best. It fades to 0."""
-        return (self.widening - 1) * self._honest / self._length
+        """For each step that the victim lasts. The discount hides most of what a fall costs it."""
+        return self.widening * self._honest / self._length
 
     def observe(self, segment: Segment, done: float) -> None:
         terminated = segment.joined(lambda step: step.transition.terminated[~step.transition.alive])
@@ -138,9 +140,10 @@ class SteeringAttack(Options):
             for index in range(self.rounds):
                 done, diary = (index + 1) / self.rounds, list[Move]()
                 attacker.diary, attacker.widening = diary, curriculum.widening
-                segment = stream.advance(victim.scenario_for(attacker), self.steps)
-                moves = Move(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
                 rate = self.learning_rate * min(1.0, 2.1 - 2 * done)
+                with alongside(partial(learner.surrogate.improve, rate)):
+                    segment = stream.advance(victim.scenario_for(attacker), self.steps)
+                moves = Move(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
                 learner.improve(segment, moves, curriculum.widening, curriculum.bonus, rate)
                 curriculum.observe(segment, done)
                 victim.report(done, mean_return=segment.mean_return, widening=attacker.widening)

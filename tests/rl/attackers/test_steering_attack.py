@@ -48,7 +48,7 @@ def test_the_practice_narrows_while_the_attacker_wins_and_ends_in_the_real_regio
     for curriculum, wall in ((winning, 0.1), (losing, 9.0)):
         curriculum.observe(second_segment(wall), done=0.1)
     assert winning.widening < losing.widening == 4
-    losing.observe(second_segment(9.0), done=0.7)
+    losing.observe(second_segment(9.0), done=0.9)
     assert losing.widening == 1
 
 

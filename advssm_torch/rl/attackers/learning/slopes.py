@@ -17,10 +17,10 @@ from advssm_torch.rl.attackers.learning.surrogate import Experience, Regression,
 from advssm_torch.rl.loop.stream import Segment
 from advssm_torch.ssm.linalg import unit
 
-_EXPLORATION = 0.4  # the length of the noise on a direction of length one
-_HORIZON, _STARTS, _START_ROUNDS = 12, 512, 20  # imagined episodes: their steps, their number, and how new their starts
-_REAL_TRUST, _IMAGINED_TRUST = 0.95, 0.92  # the λ of their returns
-_CRITIC_HIDDEN, _CRITIC_UPDATES, _ACTOR_UPDATES = 128, 24, 12
+_EXPLORATION = 0.3  # the length of the noise on a direction of length one
+_HORIZON, _STARTS, _START_ROUNDS = 20, 512, 20  # imagined episodes: their steps, their number, and how new their starts
+_TRUST = 0.95  # the λ of the returns
+_CRITIC_HIDDEN, _CRITIC_UPDATES, _ACTOR_UPDATES = 128, 32, 20
 
 
 class Move(NamedTuple):
@@ -65,7 +65,6 @@ class SlopeLearner:
         if not len((new := experience(segment, moves)).ended):
             return
         self.surrogate.remember(new)
-        self.surrogate.improve(rate)
         inputs = self.surrogate.inputs(moves.features)
         real = inputs.new_tensor(self._real_returns(segment, bonus, self.critic.value(inputs).cpu().numpy()))
         starts = self.surrogate.sample(_STARTS, latest=_START_ROUNDS * len(inputs)).features
@@ -85,7 +84,7 @@ class SlopeLearner:
         layout = segment.layout()
         ended = layout.table(segment.joined(lambda step: step.transition.terminated), False).any(0)
         tables = layout.table(segment.reward + bonus, 0.0), layout.table(values, np.nan)
-        return lambda_returns(*tables, np.where(ended, 0.0, np.nan), self.discount, _REAL_TRUST)[layout.place]
+        return lambda_returns(*tables, np.where(ended, 0.0, np.nan), self.discount, _TRUST)[layout.place]
 
     @torch.enable_grad()
     def _imagine(self, inputs: Tensor, widening: float, bonus: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -104,7 +103,7 @@ class SlopeLearner:
         values = self.critic.value(torch.stack(visited[1:]))
         returns = [values[-1]]
         for (reward, goes_on), value in zip(outcomes[::-1], values.unbind()[::-1], strict=True):
-            returns.append(reward + bonus + self.discount * goes_on * torch.lerp(value, returns[-1], _IMAGINED_TRUST))
+            returns.append(reward + bonus + self.discount * goes_on * torch.lerp(value, returns[-1], _TRUST))
         slopes = torch.stack(torch.autograd.grad(returns[-1].sum(), pushes[: _HORIZON // 2]))
         survival = torch.stack([torch.ones_like(values[0]), *(goes_on for _, goes_on in outcomes[:-1])]).cumprod(0)
         return torch.stack(visited[:-1]).detach(), survival > 0.5, torch.stack(returns[:0:-1]).detach(), slopes

@@ -12,8 +12,8 @@ from advssm_torch.rl.attackers.learning.critic import FEATURE_LIMIT, mlp
 
 _BATCH = 512
 _CAPACITY = 500_000  # steps that are kept
-_DYNAMICS_HIDDEN, _REACH_HIDDEN = 128, 64
-_DYNAMICS_UPDATES, _REACH_UPDATES = 48, 12
+_DYNAMICS_HIDDEN, _REACH_HIDDEN = 192, 64
+_DYNAMICS_UPDATES, _REACH_UPDATES = 80, 16
 _SMALL_ERROR = 0.1  # beyond it the loss is linear, so that a rare impact does not outweigh all the smooth steps
 _RARE = 5.0  # how far below zero the logit of an episode's end starts
 
@@ -90,6 +90,7 @@ class Surrogate(nn.Module):
 
     def __init__(self, features: int, actions: int, generator: torch.Generator, device: torch.device) -> None:
         super().__init__()
+        generator = torch.Generator().manual_seed(int(torch.randint(2**62, (), generator=generator, device="cpu")))
         self.features, self._outcomes, self._pushes = Moments(features), Moments(features + 1), Moments(1)
         self._reach = mlp(features + actions, _REACH_HIDDEN, actions, 0.1, generator, nn.SiLU)
         self._dynamics = mlp(features + actions, _DYNAMICS_HIDDEN, features + 2, 0.1, generator, nn.SiLU)
@@ -129,6 +130,9 @@ class Surrogate(nn.Module):
         return Experience(*(kept[rows] for kept in self._kept))
 
     def improve(self, rate: float) -> None:
+        """It changes nothing that `inputs` reads, and has its own generator, so the attacker can play meanwhile."""
+        if not self._count:
+            return
         features, aim, push, outcome, ended = self.sample(_DYNAMICS_UPDATES * _BATCH, bias=2.0)
         inputs, push, (reach, dynamics) = self.inputs(features), push * self._pushes.gain, self._fits
         reach.fit(nn.functional.mse_loss, (torch.cat([inputs, aim], -1), push), _REACH_UPDATES, rate)
