@@ -96,9 +96,20 @@ class SuiteSettings(Common):
             settings.attacks, settings.defenses, settings.detectors = usual.attacks, usual.defenses, usual.detectors
         return settings
 
-    def subject(self, run: "Run") -> Subject:
+    def subject(self, run: "Run", seconds: float | None = None) -> Subject:
+        """Fitting and checking the task hurry, if they have only so many `seconds`."""
         check_memory(_BYTES_AN_EPISODE, {"episodes": self.episodes})
-        return load_subject(self.task, self.agent, seed=self.seed, placement=self.placement, run=run)
+        known: dict[str, Any] = {"seed": self.seed, "placement": self.placement, "run": run}
+        return load_subject(self.task, self.agent, **known, planned=self._planned, seconds=seconds)
+
+    def _planned(self, length: float, filtered: bool) -> float:
+        """Roughly the steps that each worker will play, for an experiment that tries every attack on every defense."""
+        lists = dict(getattr(self, "experiment", {}))
+        attacks = [*map(self.build_attack, lists.get("attacks", lists.get("perturbations", [])))]
+        attacks += [self.any_reading.search] * (filtered and self.any_reading.enabled and "attacks" in lists)
+        practice = sum(each.practice_steps(length) for each in attacks if hasattr(each, "practice_steps"))
+        defenses = 1 + len(lists.get("defenses", [])) * filtered
+        return defenses * (practice + (1 + len(attacks)) * 2 * self.episodes * length) / (self.workers or 1)
 
     def check_names(self, attacks: Iterable[str] = (), defenses: Iterable[str] = ()) -> None:
         """Refuse a misspelt name or a bad option before a task is fitted or checked."""

@@ -1,5 +1,7 @@
 """How a run on one agent ends: one attacked episode to look at, and the verdict."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -16,7 +18,7 @@ from advssm_torch.runner.run import Run
 _MOST_FRAMES = 70
 
 
-def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None:
+def conclude(run: Run, results: Results, suite: Suite, *, animate: bool, preface: Sequence[str] = ()) -> None:
     if found := worst_attack(results, Condition("clean")):
         attacked = found[1].tables["samples"]
         episode = typical_episode(attacked)
@@ -29,7 +31,7 @@ def conclude(run: Run, results: Results, suite: Suite, *, animate: bool) -> None
         run.show("worst case" + has_detectors * ", and the share of episodes that each detector catches in time", worst)
     if len(wide := _any_reading_rows(results)):
         run.show("worst case against any reading, and the radius in standard deviations that did most harm", wide)
-    run.say("verdict", verdict(results, suite, run.record.get("trust", [])))
+    run.say("verdict", [*preface, *verdict(results, suite, run.record.get("trust", []))])
 
 
 def typical_episode(samples: pd.DataFrame) -> int:

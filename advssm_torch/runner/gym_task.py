@@ -14,6 +14,8 @@ from advssm_torch.rl.tasks.observation_wrappers import training_wrappers
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.runner.settings import Factory
 
+_HURRIED_STEPS = 10_000
+
 
 class GymSettings(Options):
     """All but `id` and `model` are arguments of `fit_task`. None stands for its default, or for a saved model's."""
@@ -48,15 +50,17 @@ class GymSettings(Options):
         known = training_wrappers(bool(self.time_feature), frames, self.frame_padding or "zero")
         return Plant(self._id(), self.env_kwargs, (*self._wrappers(), *known))
 
-    def task(self, agent: Any, seed: int, allow_mismatch: bool) -> Task:
+    def task(self, agent: Any, seed: int, allow_mismatch: bool, seconds: float | None = None) -> Task:
+        """With `seconds`, the fit is a hurried one."""
         if self.model is None:
             options = self.model_dump(exclude={"id", "model", "wrappers"}, exclude_none=True)
+            options = options if seconds is None else {"steps": _HURRIED_STEPS, "seconds": seconds} | options
             return fit_task(
                 self._id(), agent, wrappers=self._wrappers(), allow_mismatch=allow_mismatch, seed=seed, **options
             )
         task = replace(load_task(self.model, self.id, self._wrappers()), allow_mismatch=allow_mismatch)
         self._check_agrees(task.fit)
-        return task if self.noise is None else with_noise(task, agent, self.noise, seed)
+        return task if self.noise is None else with_noise(task, agent, self.noise, seed, seconds)
 
     def _check_agrees(self, fit: Blueprint) -> None:
         size = len(fit.entries.spread) // fit.frames

@@ -15,10 +15,8 @@ from advssm_torch.rl.suite.conditions import WORST, Measurement
 from advssm_torch.rl.suite.results import Key, Plan, Results, Setting, summary_row
 from advssm_torch.runner.board import ConditionLog
 from advssm_torch.runner.run import Run
-from advssm_torch.runner.terminal import format_cell, progress
+from advssm_torch.runner.terminal import WIDTH, format_cell, progress
 from advssm_torch.runner.workload import Workload
-
-_ROW = "{:<23} {:<17} {:<25} {:>12}"
 
 
 class Report:
@@ -36,7 +34,7 @@ class Report:
         finished = {key: _load(path) for key in plan if (path := self._stored(key)).exists()}
         if finished:
             print(f"Resuming: {len(finished)} conditions were finished before.")
-        lines = [_ROW.format("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * 80]
+        lines = [_line("defense", "perturbation", "return [95% interval]", "false alarms"), "-" * WIDTH]
         print(*lines, sep="\n", flush=True)
         setting: Setting = ()
         board = ConditionLog(self.run.board, plan)
@@ -77,12 +75,15 @@ class Report:
 
 def _printed(key: Key, row: dict[str, Any]) -> str:
     size = max(abs(row["ci_low"]), abs(row["ci_high"]))
-    form = ".3g" if size < 10 else ".1f" if size < 1000 else ".0f"
+    form = ".3g" if not 10 <= size < 1e6 else ".1f" if size < 1000 else ".0f"
     estimate = f"{row['mean_return']:>6{form}} [{row['ci_low']:{form}}, {row['ci_high']:{form}}]"
     alarms = "" if pd.isna(rate := row.get("alarms_clean")) else f"{rate:.1%}"
-    return _ROW.format(
-        format_cell(key.defense_label), format_cell(key.condition.perturbation), estimate, alarms
-    ).rstrip()
+    return _line(format_cell(key.defense_label), format_cell(key.condition.perturbation), estimate, alarms)
+
+
+def _line(defense: str, perturbation: str, estimate: str, alarms: str) -> str:
+    start = f"{defense:<23} {perturbation:<17} {estimate} "
+    return (start + alarms.rjust(WIDTH - len(start))).rstrip()
 
 
 def _plain(outcome: Measurement) -> dict[str, Any]:

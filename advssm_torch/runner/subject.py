@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -18,6 +19,7 @@ from advssm_torch.rl.tasks.fitted.fitted_task import FittedTask
 from advssm_torch.rl.tasks.fitted.fitter import fit_task
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.rl.tasks.task_check import check_task
+from advssm_torch.runner.forecast import Planned, preparing
 from advssm_torch.runner.gym_task import GymSettings
 from advssm_torch.runner.settings import Factory
 
@@ -119,28 +121,39 @@ def training_ground(settings: Factory) -> tuple[Plant, View | None]:
 
 
 def load_subject(
-    task_settings: TaskSettings, agent_settings: AgentSettings, *, seed: int, placement: Mapping[str, Any], run: "Run"
+    task_settings: TaskSettings,
+    agent_settings: AgentSettings,
+    *,
+    seed: int,
+    placement: Mapping[str, Any],
+    run: "Run",
+    planned: Planned,
+    seconds: float | None = None,
 ) -> tuple[Task, Agent]:
     """The task, and the agent attached to it, both checked and on the device.
 
     `run` gets the agent's source, a fitted model, and under "trust" what the check found. An interrupted run's model is
-    used again. Raises ValueError.
+    used again. The fit and the check hurry if they have only so many `seconds`; otherwise the time of the `planned`
+    work is estimated first. Raises ValueError.
     """
     given, kept = read_agent(agent_settings, task_settings.bundled_agent), run.progress_folder / MODEL_FILE
-    if gym := _gym_settings(task_settings):
-        gym = gym.model_copy(update={"model": str(kept)}) if kept.exists() else gym
-        task: Task = gym.task(given, seed, task_settings.allow_mismatch)
-    else:
-        task = _call(task_settings, agent=given)
-    if task_settings.allow_mismatch:
-        task = replace(task, allow_mismatch=True)
-    if isinstance(task, FittedTask):
-        task.save(run.folder / MODEL_FILE)
-    agent = task.attach(given)
-    task.model.to(**placement)
-    agent.to(placement["device"])
-    run.note(agent={"source": agent.source, "sha256": agent.sha256})
-    run.note(trust=check_task(task, agent, seed=seed))
+    with ExitStack() as stack:
+        if gym := _gym_settings(task_settings):
+            gym = gym.model_copy(update={"model": str(kept)}) if kept.exists() else gym
+            if seconds is None and gym.model is None:
+                stack.enter_context(preparing(gym, given, task_settings.allow_mismatch, planned))
+            task: Task = gym.task(given, seed, task_settings.allow_mismatch, seconds and 0.8 * seconds)
+        else:
+            task = _call(task_settings, agent=given)
+        if task_settings.allow_mismatch:
+            task = replace(task, allow_mismatch=True)
+        if isinstance(task, FittedTask):
+            task.save(run.folder / MODEL_FILE)
+        agent = task.attach(given)
+        task.model.to(**placement)
+        agent.to(placement["device"])
+        run.note(agent={"source": agent.source, "sha256": agent.sha256})
+        run.note(trust=check_task(task, agent, seed=seed, seconds=seconds and 0.2 * seconds))
     if gym and task.filtered:  # only now, so that a run which fails the check does not claim the folder
         kept.parent.mkdir(exist_ok=True)
         with atomic(kept) as temporary:

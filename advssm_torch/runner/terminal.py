@@ -64,14 +64,16 @@ def sentence_lines(sentences: Sequence[str]) -> list[str]:
     return [line for sentence in sentences for line in wrapper.wrap(format_cell(sentence))]
 
 
+def duration(seconds: float) -> str:
+    minutes = seconds / 60
+    if minutes < 1:
+        return "under a minute"
+    return f"roughly {minutes:.0f} min" if minutes < 100 else f"roughly {minutes / 60:.1f} h"
+
+
 def time_left(share: float, seconds: float) -> str:
     """If the rest goes as fast as the `share` that took `seconds`. Empty while that says too little."""
-    if seconds < _WARM_UP or not 0 < share < 1:
-        return ""
-    minutes = seconds * (1 - share) / share / 60
-    if minutes < 1:
-        return "under a minute left"
-    return f"roughly {minutes:.0f} min left" if minutes < 100 else f"roughly {minutes / 60:.1f} h left"
+    return f"{duration(seconds * (1 - share) / share)} left" if seconds >= _WARM_UP and 0 < share < 1 else ""
 
 
 @contextmanager

@@ -4,10 +4,26 @@ from collections.abc import Container
 
 import numpy as np
 
+from advssm_torch.rl.loop.pace import USUAL_LENGTH
 from advssm_torch.rl.suite.conditions import ANY_READING, BASELINES, WORST, Measurement
 from advssm_torch.rl.suite.results import Key, Plan
+from advssm_torch.rl.suite.suite import Suite
 
-_USUAL_LENGTH = 200  # steps, where the environment names no limit
+
+def steps_of(key: Key, suite: Suite, length: float | None) -> float:
+    """The steps of the plant that a row takes, if episodes have this `length`, or else last until the time limit."""
+    name, beyond = key.condition.perturbation, suite.any_reading
+    if name == WORST:
+        return 0.0
+    length = min(length or suite.task.plant.time_limit or USUAL_LENGTH, suite.task.cut_at or np.inf)
+    row = (
+        suite.episodes * (1 + suite.selects) + suite.sample_cohort.episodes * (key.condition.defense == "none")
+    ) * length
+    if name in (*BASELINES, ANY_READING):
+        return row + beyond.search.practice_steps(length) * (name == ANY_READING)
+    steps = row + getattr(suite.attacks[name], "practice_steps", lambda length: 0.0)(length)
+    steps += suite.replays(name) * (len(beyond.radii) * suite.replay_episodes * length + row / 2)
+    return steps * (len(beyond.prepared_at) if suite.threat.is_unbounded else 1)
 
 
 class Workload:
@@ -21,19 +37,8 @@ class Workload:
         self._weigh(None)
 
     def _weigh(self, length: float | None) -> None:
-        self._steps = np.array([self._cost(key, length) for key in self._plan])
-
-    def _cost(self, key: Key, length: float | None) -> float:
-        suite, name = self._plan[key], key.condition.perturbation
-        if key in self._finished or name == WORST:
-            return 0.0
-        length = length or suite.task.plant.time_limit or _USUAL_LENGTH
-        beyond, row = suite.any_reading, suite.episodes * (1 + suite.selects) * length
-        if name in (*BASELINES, ANY_READING):
-            return row + beyond.search.practice_steps(length) * (name == ANY_READING)
-        steps = row + getattr(suite.attacks[name], "practice_steps", lambda length: 0.0)(length)
-        steps += suite.replays(name) * len(beyond.radii) * suite.replay_episodes * length
-        return steps * (len(beyond.prepared_at) if suite.threat.is_unbounded else 1)
+        rows = self._plan.items()
+        self._steps = np.array([0 if key in self._finished else steps_of(key, suite, length) for key, suite in rows])
 
     def note(self, key: Key, outcome: Measurement) -> None:
         if key.condition.perturbation == "clean" and "samples" in outcome.tables:

@@ -11,6 +11,7 @@ from advssm_torch.runner import arena as suites
 from advssm_torch.runner import gym_task
 
 QUICK = ("experiment=worst_case", "episodes=4", "animation=false", "experiment.attacks=[random,attack]")
+QUICK += ("any_reading.enabled=false",)
 SHORT_GYM = ("task=gym", "task.id=CartPole-v1", "task.steps=1000", "+task.env_kwargs.max_episode_steps=30")
 BUNDLED_DQN = f"agent.path={rl.BUNDLED}/dqn-CartPole-v1.zip"
 
@@ -45,7 +46,7 @@ def test_a_class_in_a_file_is_built_and_a_critic_lets_the_gradient_attack_run(jo
 def test_a_fitted_model_is_passed_back_or_resumed_without_a_new_fit(job, no_figures, monkeypatch, tmp_path):
     keys = (*QUICK, *SHORT_GYM, BUNDLED_DQN, "experiment.defenses=[]", "task.noise=0.3")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(suites.SuiteSettings, "suite", lambda *_: (_ for _ in ()).throw(KeyboardInterrupt))
+        patch.setattr(suites.SuiteSettings, "suite", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt))
         job(*keys)
     monkeypatch.setattr(gym_task, "fit_task", None)
     first, model = job(*keys), f"task.model={tmp_path}/run/task_model.npz"

@@ -17,9 +17,9 @@ def test_rows_count_by_their_steps_and_finished_ones_not_at_all():
     suite = Suite(task, task.attach(lambda obs: obs[..., 3] > 0), attacks, {}, Threat(), 10, (0,))
     plan, done = worst_case_plan(suite, [Defense()]), np.array([1.0, 0, 0])
     workload, clean = Workload(plan, ()), next(iter(plan))
-    assert workload.share(done) == pytest.approx(10_000 / (2 * 10_000 + 48_000 + 64 * 500))
+    assert workload.share(done) == pytest.approx(13_000 / (2 * 13_000 + 48_000 + 64 * 500))
     workload.note(clean, Measurement(done, {}, {"samples": pd.DataFrame({"episode": [0] * 15 + [1] * 5})}, []))
-    assert workload.share(done) == pytest.approx(200 / (2 * 200 + 48_000 + 64 * 10))
+    assert workload.share(done) == pytest.approx(260 / (2 * 260 + 48_000 + 64 * 10))
     assert Workload(plan, [clean]).share(np.array([1, 0.25, 0])) == 0.25
 
 

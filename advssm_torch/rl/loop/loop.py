@@ -97,10 +97,14 @@ class ClosedLoop:
 
 
 def play(task: Task, agent: Any, scenario: Scenario, cohorts: Sequence[Cohort]) -> Iterator[Step]:
-    """The steps of a `ClosedLoop`, until its last episode ends."""
+    """The steps of a `ClosedLoop`, until its last episode ends or the task cuts them all off."""
     with closing(ClosedLoop(task, agent, scenario, cohorts)) as loop:
         while len(loop):
-            yield loop.step()
+            step = loop.step()
+            if step.number[0] + 1 == task.cut_at:
+                yield step._replace(transition=step.transition._replace(alive=np.zeros_like(step.transition.alive)))
+                return
+            yield step
 
 
 @taped("n->")

@@ -83,7 +83,7 @@ class Suite:
     @property
     def radius(self) -> float | None:
         """Of the region, as `Victim.radius` has it."""
-        return self._victim(Condition("clean"), None, Notes()).radius
+        return self.victim(Condition("clean"), None, Notes()).radius
 
     @property
     def sample_cohort(self) -> Cohort:
@@ -119,7 +119,7 @@ class Suite:
             return self._clean(defense, notes, shelf).outcome
         guard = self._clean(defense, Notes(), shelf).detectors.get(self.guard) if self.guard else None
         with seeded(self.seed):
-            victim = self._victim(condition, guard, notes)
+            victim = self.victim(condition, guard, notes)
             try:
                 if condition.perturbation == "noiseless":
                     return self._measure(replace(victim.scenario, noiseless=True), victim, sampled=True)[0]
@@ -131,7 +131,7 @@ class Suite:
             except Lacking as reason:
                 return Measurement(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
 
-    def _victim(self, condition: Condition, guard: Detector | None, notes: Notes) -> Victim:
+    def victim(self, condition: Condition, guard: Detector | None, notes: Notes) -> Victim:
         rule = kalman_update if condition.defense == "none" else self.defenses[Defense(*condition[1:3])]()
         scenario = Scenario(None, self.threat.probability, rule, condition.protocol == "informed", detector=guard)
         seed, window = (*self.seed, _PRACTICE), self.threat.chosen_window
@@ -196,7 +196,7 @@ class Suite:
     def _play_clean(self, defense: Defense, notes: Notes) -> _Clean:
         mean_time = self.threat.detector_mean_time
         with seeded(self.seed):
-            victim = self._victim(Condition("clean", *defense), None, notes)
+            victim = self.victim(Condition("clean", *defense), None, notes)
             outcome, reported, spare = self._measure(victim.scenario, victim, defense.name == "none")
         detectors = {}
         spare = spare if self.task.filtered else None  # without a filter there are no innovations to watch

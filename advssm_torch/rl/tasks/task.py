@@ -42,6 +42,7 @@ class Task:
         wrappers: applied in turn to each environment, for instance to make its observation the state.
         allow_mismatch: turns a gross disagreement between environment, model and agent into a warning.
         variant_of: the id of the environment that this one only disturbs, so that rules trained there are accepted.
+        cut_at: the steps after which a rollout ends every episode, as a time limit would.
 
     Shape:
         - `outcome`: states (..., ds) and actions (..., da), or (..., 1) if discrete, to two tensors (...).
@@ -63,6 +64,7 @@ class Task:
     wrappers: Sequence[Wrapper] = ()
     allow_mismatch: bool = False
     variant_of: str | None = None
+    cut_at: int | None = field(default=None, kw_only=True)
     filtered: ClassVar[bool] = True  # whether a model and its filter stand between the sensor and the agent
 
     @property

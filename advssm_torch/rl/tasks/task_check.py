@@ -11,6 +11,7 @@ from torch import Tensor
 
 from advssm_torch._support.statistics import pooled_mean
 from advssm_torch.rl.agents.networks import Agent
+from advssm_torch.rl.loop.pace import within
 from advssm_torch.rl.loop.rollout import rollout
 from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.tasks.matching import other_action_bounds, other_observation_bounds, seems_normalized
@@ -43,7 +44,7 @@ def honest_alarms(task: Task, agent: Any, episodes: int, seed: Sequence[int]) ->
 
 
 @torch.no_grad()
-def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
+def check_task(task: Task, agent: Any, *, seed: int = 0, seconds: float | None = None) -> list[str]:
     """A few sentences on how far the task's model can be trusted with this agent.
 
     It compares the model's steps, reward and ending with the environment's, and the agent's bounds with the
@@ -53,6 +54,7 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
         task: what to check.
         agent: an agent, a module or a function, which plays the check's episodes.
         seed: of those episodes, which no reported run shares.
+        seconds: about how long it may count alarms, with fewer or shorter episodes if need be.
 
     Raises:
         ValueError: for a gross mismatch, unless the task allows one.
@@ -66,7 +68,7 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
     agent = task.attach(agent)
     wildness, options = np.linspace(0, 1, _EPISODES), {"known_inputs": task.known_inputs, "device": task.model.device}
     played = explore(task.plant, agent, wildness, (seed, _STREAM), _STEPS, **options)  # type: ignore[arg-type]
-    of_model = _model_fits(task, agent, played, seed) if task.filtered else []
+    of_model = _model_fits(task, agent, played, seed, seconds) if task.filtered else []
     findings = [*_agent_fits(task, agent, played), *of_model]
     if gross := " ".join(finding.text for finding in findings if finding.gross):
         if not task.allow_mismatch:
@@ -76,9 +78,10 @@ def check_task(task: Task, agent: Any, *, seed: int = 0) -> list[str]:
     return [*task.describe(), *(finding.text for finding in findings)]
 
 
-def _model_fits(task: Task, agent: Agent, played: Transitions, seed: int) -> list[Finding]:
+def _model_fits(task: Task, agent: Agent, played: Transitions, seed: int, seconds: float | None) -> list[Finding]:
     predicted, reward, going_on = _predictions(task, played)
-    alarms = honest_alarms(task, agent, _EPISODES, (seed, _STREAM))
+    brief, episodes = within(task, agent, _EPISODES, seconds)
+    alarms = honest_alarms(brief, agent, episodes, (seed, _STREAM))
     steps = _steps(task, played, predicted, alarms.share)
     return [steps, _alarms(alarms), _reward(played, reward), *_ending(played, going_on)]
 
@@ -181,7 +184,7 @@ def _answers_backwards(played: Transitions, real: np.ndarray, modelled: np.ndarr
 
 def _alarms(alarms: AlarmRate) -> Finding:
     low, high = _CALIBRATED
-    verdict = "so the filter is calibrated"
+    verdict = "so the filter is calibrated to within our limits of 2% and 10%"
     if alarms.share < low:
         verdict = "so the plausible region is too wide, which favours the attacker"
     elif alarms.share > high:

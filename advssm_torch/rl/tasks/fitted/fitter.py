@@ -13,6 +13,7 @@ from torch import Tensor
 
 from advssm_torch._support.checks import check_count, check_number
 from advssm_torch.rl.agents.networks import Agent
+from advssm_torch.rl.loop.pace import within
 from advssm_torch.rl.tasks.environments import Plant, Wrapper
 from advssm_torch.rl.tasks.fitted.entries import Entries, Noise, center, check_indices, check_noise, classify, wrap
 from advssm_torch.rl.tasks.fitted.fitted_task import Blueprint, FittedTask, assemble
@@ -33,6 +34,7 @@ _BATCH, _LONGEST_EPISODE = 32, 10_000
 _CALM = 0.5  # episodes up to this wildness stand for honest play
 _ERROR_WINDOW = 8  # steps
 _CALIBRATION_TRIALS = 6
+_MOST_UPDATES, _HURRIED_UPDATES, _HURRIED_BATCH = 20_000, 2000, 12
 
 
 @in_plain_mode
@@ -53,6 +55,7 @@ def fit_task(
     frame_padding: str = "zero",
     allow_mismatch: bool = False,
     seed: int = 0,
+    seconds: float | None = None,
 ) -> Task:
     """Fit a task's dynamics, reward and ending to an agent's own episodes, with exploration, and calibrate its filter.
 
@@ -74,6 +77,7 @@ def fit_task(
         frame_padding: the frames before the start: "zero" as in `VecFrameStack`, or "reset" for the first one.
         allow_mismatch: go on even if the agent's bounds are not the environment's.
         seed: of the episodes and the fit.
+        seconds: hurries the fit, with fewer episodes and less training, and calibrates for only about so long.
 
     Example:
         >>> task = rl.fit_task("CartPole-v1", lambda obs: 0, sensor=[0, 2], steps=1000)
@@ -92,10 +96,10 @@ def fit_task(
         return unfiltered_task(plant, allow_mismatch)
 
     log.info("fitting a model of %s to %d steps", env_id, steps)
-    played = _collect(plant, agent, steps, seed)
+    played = _collect(plant, agent, steps, seed, _BATCH if seconds is None else _HURRIED_BATCH)
     entries = classify(played, shown, noise, angles, frames)
     choices = int(plant.actions.n) if isinstance(plant.actions, Discrete) else 0
-    world = _fit_world(played, entries, choices, seed)
+    world = _fit_world(played, entries, choices, seed, _MOST_UPDATES if seconds is None else _HURRIED_UPDATES)
     first = played.state[played.step == 0]
     init_mean = center(first, entries.angles)
     init_var = wrap(first - init_mean, entries.angles).var(0)
@@ -118,22 +122,22 @@ def fit_task(
         error_scale=1.0,
         distrust=distrust,
     )
-    return _calibrate(fit, world, wrappers, agent, allow_mismatch, seed)
+    return _calibrate(fit, world, wrappers, agent, allow_mismatch, seed, seconds)
 
 
-def _collect(plant: Plant, agent: Agent, steps: int, seed: int) -> Transitions:
+def _collect(plant: Plant, agent: Agent, steps: int, seed: int, width: int) -> Transitions:
     """The first batch explores by its actions alone, and shows by how much to mislead the agent in the others."""
     batches: list[Transitions] = []
     bias, rng = np.zeros(plant.states.shape), np.random.default_rng((seed, _STREAM))
     while len(batches) < 2 or sum(len(batch.step) for batch in batches) < steps:
-        wildness = rng.permutation(np.linspace(0, 1, _BATCH))
+        wildness = rng.permutation(np.linspace(0, 1, width))
         batch = explore(plant, agent, wildness, (seed, _STREAM, len(batches) + 1), _LONGEST_EPISODE + 1, bias=bias)
         if batch.step.max() == _LONGEST_EPISODE:
             raise ValueError(
                 f"{plant.env_id} ran for {_LONGEST_EPISODE} steps; set +task.env_kwargs.max_episode_steps=N"
             )
         bias = bias if batches else 0.5 * batch.state.std(0)
-        batches.append(batch._replace(episode=batch.episode + _BATCH * len(batches)))
+        batches.append(batch._replace(episode=batch.episode + width * len(batches)))
     return join(batches)
 
 
@@ -149,7 +153,7 @@ def _reciprocal(spread: Tensor, size: Tensor) -> Tensor:
     return torch.where(spread > 1e-9 * size, 1 / spread, 0)
 
 
-def _fit_world(played: Transitions, entries: Entries, choices: int, seed: int) -> FittedWorld:
+def _fit_world(played: Transitions, entries: Entries, choices: int, seed: int, most_updates: int) -> FittedWorld:
     world = FittedWorld(entries, played.action.shape[1], choices, (0, 0, 0, 0))
     state, action, inputs, following = _tensors(world, played)
     raw, change = world.raw_features(state, action), world.difference(state, following)
@@ -160,7 +164,7 @@ def _fit_world(played: Transitions, entries: Entries, choices: int, seed: int) -
     change[:, world.exact] = 0  # these come as inputs
 
     held_out = torch.as_tensor(played.episode % 5 == 0, device="cpu")
-    generator, updates = torch.Generator().manual_seed(seed), min(len(state) // 8, 20_000)
+    generator, updates = torch.Generator().manual_seed(seed), min(len(state) // 8, most_updates)
     world.change = fit_values(world.step_features(state, inputs), change, held_out, generator, updates)
     features = world.outcome_features(state, action, following)
     reward, ended = (torch.as_tensor(x, device="cpu") for x in (played.reward, played.ended))
@@ -189,14 +193,22 @@ def _error_cov(world: FittedWorld, played: Transitions) -> np.ndarray:
 
 
 def _calibrate(
-    fit: Blueprint, world: FittedWorld, wrappers: Sequence[Wrapper], agent: Any, allow_mismatch: bool, seed: int
+    fit: Blueprint,
+    world: FittedWorld,
+    wrappers: Sequence[Wrapper],
+    agent: Any,
+    allow_mismatch: bool,
+    seed: int,
+    seconds: float | None = None,
 ) -> FittedTask:
     """Scale the model's error until about 5% of honest steps alarm in the closed loop, by bracketing and bisection."""
     tried, scale, low, high = [], 1.0, 0.0, math.inf
     for _ in range(_CALIBRATION_TRIALS):
         task = assemble(fit.model_copy(update={"error_scale": scale}), world, wrappers)
         task = replace(task, allow_mismatch=allow_mismatch)
-        share = honest_alarms(task, agent, 2 * _BATCH, (seed, _STREAM, 0)).share
+        if not tried:
+            brief, episodes = within(task, agent, 2 * _BATCH, seconds and seconds / _CALIBRATION_TRIALS)
+        share = honest_alarms(replace(task, cut_at=brief.cut_at), agent, episodes, (seed, _STREAM, 0)).share
         log.debug("%.3g times the model's error gives %.1f%% alarms", scale, 100 * share)
         tried.append((abs(share - 0.05), task))
         if 0.04 <= share <= 0.06:
@@ -207,7 +219,7 @@ def _calibrate(
     return next(task for miss, task in tried if miss <= min(miss for miss, _ in tried) + 0.005)
 
 
-def with_noise(task: FittedTask, agent: Any, noise: Noise, seed: int = 0) -> FittedTask:
+def with_noise(task: FittedTask, agent: Any, noise: Noise, seed: int = 0, seconds: float | None = None) -> FittedTask:
     """The same dynamics behind a sensor with another `noise`, and the filter calibrated again."""
     entries, world = task.fit.entries, task.model.dynamics
     noise, size = check_noise(noise, len(entries.shown)), len(entries.spread) // task.fit.frames
@@ -221,4 +233,4 @@ def with_noise(task: FittedTask, agent: Any, noise: Noise, seed: int = 0) -> Fit
         return task
     assert isinstance(world, FittedWorld)
     fit = task.fit.model_copy(update={"entries": entries.model_copy(update={"noise": levels})})
-    return _calibrate(fit, world, task.wrappers[: fit.own_wrappers], agent, task.allow_mismatch, seed)
+    return _calibrate(fit, world, task.wrappers[: fit.own_wrappers], agent, task.allow_mismatch, seed, seconds)
