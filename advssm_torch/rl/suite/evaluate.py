@@ -56,7 +56,7 @@ def evaluate(
         workers: the processes that share the rows.
         detectors: by name; the built-in ones by default. They get their thresholds from honest episodes.
         any_reading: whether to add the rows `noiseless` and `worst_any_reading`, without which no defense is
-            recommended, or their options. By default they come with the whole suite, and with `coverage=1`.
+            recommended, or their options. By default they come with the default attacks, and with `coverage=1`.
         threat: `probability`, `coverage`, `norm`, `epsilon`, `entries`, `timing`, `window`, `detector_coverage`,
             `detector_mean_time` and `detector_lead`, as the configuration has them under `attack`. With `coverage=1`
             the attacker may write any finite value.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -42,17 +43,35 @@ def draw_returns(summary: pd.DataFrame, paired: pd.DataFrame | None) -> Figure:
 
 
 def draw_suite(summary: pd.DataFrame) -> Figure:
-    """Each defense under each attack. A second strength of the same defense is hollow."""
+    """Each defense under each attack. A second strength of the same defense is hollow.
+
+    A return that absurd readings have driven far below all others is written out, at the lower edge.
+    """
+    own, summary = (summary[(summary.perturbation == "noiseless") == flag] for flag in (True, False))
+    summary = summary if len(summary) else own
     names = list(summary.perturbation.unique())
+    usual = summary[summary.perturbation != "worst_any_reading"]
+    floor = usual.ci_low.min() - 3 * (usual.ci_high.max() - usual.ci_low.min() or np.inf)
     groups = summary.groupby(["defense", "strength"], sort=False)
     figure, (axes,) = panels(1, 1, width=2.2 + 1.15 * len(names), height=3.4)
     for index, (_, rows) in enumerate(groups):
         first = next(rows.itertuples())
-        places = [names.index(name) + 0.8 * ((index + 0.5) / len(groups) - 0.5) for name in rows.perturbation]
+        places = rows.perturbation.map(names.index) + 0.8 * ((index + 0.5) / len(groups) - 0.5)
         repeated = first.strength != summary.strength[summary.defense == first.defense].iloc[0]
         style = look(first.defense) | ({"markerfacecolor": "white"} if repeated else {})
-        errors, label = spread(rows, "mean_return"), condition_label(first)
-        axes.errorbar(places, rows.mean_return, errors, linestyle="", capsize=2, label=label, **style)
+        shown, label = rows.mean_return >= floor, condition_label(first)
+        errors = spread(rows[shown], "mean_return")
+        axes.errorbar(places[shown], rows.mean_return[shown], errors, linestyle="", capsize=2, label=label, **style)
+        for place, mean in zip(places[~shown], rows.mean_return[~shown], strict=True):
+            edge: dict[str, Any] = {
+                "transform": axes.get_xaxis_transform(),
+                "rotation": 90,
+                "ha": "center",
+                "va": "bottom",
+            }
+            axes.text(place, 0.01, f"← {mean:.3g}", color=style["color"], fontsize=7, **edge)
+    for row in own.itertuples():
+        axes.axhline(row.mean_return, color=color("noiseless"), linestyle=":", label="noiseless")
     for index in range(0, len(names), 2):
         axes.axvspan(index - 0.5, index + 0.5, color="grey", alpha=0.08, linewidth=0)
     axes.set_xticks(range(len(names)), [name.replace("_", "\n") for name in names])
