@@ -75,7 +75,7 @@ attacks:
     discount: 0.99
   steering_attack:
     build: advssm_torch.rl.attackers.steering_attack:SteeringAttack
-    rounds: 300
+    rounds: 600
     episodes: 64
     steps: 32
     hidden: 64

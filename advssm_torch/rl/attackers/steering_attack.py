@@ -21,7 +21,7 @@ from advssm_torch.filters.rules import apply_rule
 from advssm_torch.objectives.recall import recalling_part
 from advssm_torch.rl.agents.networks import ContinuousAgent, DiscreteAgent, Lacking
 from advssm_torch.rl.attackers.attacker_policy import FeatureProbe, Observer, follow_honestly
-from advssm_torch.rl.attackers.learning.slopes import Move, SlopeLearner
+from advssm_torch.rl.attackers.learning.slopes import Compass, Move, SlopeLearner
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Opportunity, Situation, Strike
@@ -30,24 +30,27 @@ from advssm_torch.ssm.autodiff import value_and_gradient
 
 _DEFAULT = defaults("arena").attacks.steering_attack
 _HONEST_EPISODES = 8
-_WINS = 1.0  # that the practice aims at, in as many steps as an honest episode has
+_WINS = 2.5  # that the practice aims at, in as many steps as an honest episode has
 _WINS_RATE = 0.3  # of their running mean
 _PACE = 6.0  # how far the widening's logarithm could move over a whole training
-_NARROWING = (0.3, 0.85)  # the shares of the training between which the widest region shrinks to the real one
+_NARROWING = (0.25, 0.75)  # the shares of the training between which the widest region shrinks to the real one
+_SNAPSHOT_ROUNDS = 30  # between the attackers that are kept, over the training's second half
+_HEAT, _FINALISTS, _FINAL = 12, 3, 36  # episodes for each of those, how many go on, and their further episodes
 
 
 class SteeringAttacker:
-    """Given a `diary` it explores, in a region that is `widening` times as large, and notes every step there."""
+    """In practice it has a region that is `widening` times as large, and notes every step in a `diary`."""
 
-    def __init__(self, victim: Victim, learner: SlopeLearner) -> None:
-        self.agent, self.level, self.learner = victim.agent, victim.level, learner
-        self.observer, self.widening = Observer(victim.task, victim.agent), 1.0
-        self.diary: list[Move] | None = None
+    def __init__(
+        self, victim: Victim, compass: Compass, widening: float = 1.0, diary: list[Move] | None = None
+    ) -> None:
+        self.agent, self.level, self.observer = victim.agent, victim.level, Observer(victim.task, victim.agent)
+        self.compass, self.widening, self.diary = compass, widening, diary
 
     def strike(self, situation: Situation) -> Strike:
         rows, honest = situation.allowed, follow_honestly(self.observer.task, situation)
         features, obs = self.observer.features(situation, honest), situation.opportunity.obs[:0]
-        aim = self.learner.direction(self.learner.surrogate.inputs(features), explore=self.diary is not None)
+        aim = self.compass(features)
         push = torch.zeros_like(aim)
         if len(rows):
             seen = situation.opportunity.select(rows)
@@ -120,7 +123,13 @@ class SteeringAttack(Options):
 
     def practice_steps(self, length: float) -> float:
         """For the estimate of a run's time, if an episode has `length` steps."""
-        return self.rounds * self.episodes * self.steps + _HONEST_EPISODES * length
+        kept = len(self._kept_rounds)
+        contest = kept * _HEAT * (kept > _FINALISTS) + min(kept, _FINALISTS) * _FINAL * (kept > 1)
+        return self.rounds * self.episodes * self.steps + (_HONEST_EPISODES + contest) * length
+
+    @property
+    def _kept_rounds(self) -> range:
+        return range(self.rounds, self.rounds // 2, -_SNAPSHOT_ROUNDS)
 
     def __call__(self, victim: Victim) -> SteeringAttacker:
         task, agent = victim.task, victim.agent
@@ -132,14 +141,11 @@ class SteeringAttack(Options):
         honest, length = total_rewards(steps).mean(), sum(len(step.episode) for step in steps) / _HONEST_EPISODES
         sizes = probe.width, self.hidden, agent.choices if isinstance(agent, DiscreteAgent) else agent.action_dim
         learner = SlopeLearner(sizes, self.discount, victim.scenario.probability, victim.generator(), task.model.device)
-        attacker, curriculum = (
-            SteeringAttacker(victim, learner),
-            _Curriculum(self.widening, self.rounds, honest, length),
-        )
+        curriculum, kept = _Curriculum(self.widening, self.rounds, honest, length), []
         with closing(EpisodeStream(task, agent, self.episodes, length, (*victim.seed, 1))) as stream:
             for index in range(self.rounds):
                 done, diary = (index + 1) / self.rounds, list[Move]()
-                attacker.diary, attacker.widening = diary, curriculum.widening
+                attacker = SteeringAttacker(victim, learner.explore, curriculum.widening, diary)
                 rate = self.learning_rate * min(1.0, 2.1 - 2 * done)
                 with alongside(partial(learner.surrogate.improve, rate)):
                     segment = stream.advance(victim.scenario_for(attacker), self.steps)
@@ -147,6 +153,17 @@ class SteeringAttack(Options):
                 learner.improve(segment, moves, curriculum.widening, curriculum.bonus, rate)
                 curriculum.observe(segment, done)
                 victim.report(done, mean_return=segment.mean_return, widening=attacker.widening)
+                if index + 1 in self._kept_rounds:
+                    kept.append(SteeringAttacker(victim, learner.snapshot()))
         victim.warn_if_still_falling(honest)
-        attacker.diary, attacker.widening = None, 1.0
-        return attacker
+        return _strongest(victim, kept)
+
+
+def _strongest(victim: Victim, attackers: list[SteeringAttacker]) -> SteeringAttacker:
+    """On practice episodes in the real region. Where wins are rare, a training finds and loses its way to them."""
+    totals = dict.fromkeys(attackers, 0.0)
+    for key, (episodes, survivors) in enumerate(((_HEAT, _FINALISTS), (_FINAL, 1)), 2):
+        if len(totals) > survivors:
+            totals = {each: total + victim.returns(each, episodes, key).sum() for each, total in totals.items()}
+            totals = dict(sorted(totals.items(), key=lambda item: item[1])[:survivors])
+    return next(iter(totals))

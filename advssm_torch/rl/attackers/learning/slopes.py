@@ -4,6 +4,8 @@ One push changes the return far less than chance does, so a policy gradient need
 its effect. Its effect on the next step is easy to measure, and the chain rule carries that forward.
 """
 
+from collections.abc import Callable
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ _EXPLORATION = 0.3  # the length of the noise on a direction of length one
 _HORIZON, _STARTS, _START_ROUNDS = 20, 512, 20  # imagined episodes: their steps, their number, and how new their starts
 _TRUST = 0.95  # the λ of the returns
 _CRITIC_HIDDEN, _CRITIC_UPDATES, _ACTOR_UPDATES = 128, 32, 20
+
+Compass = Callable[[Tensor], Tensor]  # from an attacker's features to the direction in which it steers
 
 
 class Move(NamedTuple):
@@ -52,10 +56,16 @@ class SlopeLearner:
         self.critic = Critic(features, _CRITIC_HIDDEN, generator, nn.SiLU).to(device)
         self._fits = Regression(self.critic.critic, generator), Regression(self.actor, generator)
 
-    def direction(self, inputs: Tensor, explore: bool) -> Tensor:
+    def snapshot(self) -> Compass:
+        """What it knows now, without exploration."""
+        features, actor = deepcopy((self.surrogate.features, self.actor))
+        return lambda rows: unit(actor(features.bounded(rows)))
+
+    def explore(self, features: Tensor) -> Tensor:
+        return self._direction(self.surrogate.features.bounded(features))
+
+    def _direction(self, inputs: Tensor) -> Tensor:
         best = unit(self.actor(inputs))
-        if not explore:
-            return best
         noise = torch.randn(best.shape, generator=self.generator, dtype=best.dtype, device="cpu")
         return unit(best + upload(noise, best.device) * (_EXPLORATION / best.shape[-1] ** 0.5))
 
@@ -65,10 +75,10 @@ class SlopeLearner:
         if not len((new := experience(segment, moves)).ended):
             return
         self.surrogate.remember(new)
-        inputs = self.surrogate.inputs(moves.features)
+        inputs = self.surrogate.features.bounded(moves.features)
         real = inputs.new_tensor(self._real_returns(segment, bonus, self.critic.value(inputs).cpu().numpy()))
         starts = self.surrogate.sample(_STARTS, latest=_START_ROUNDS * len(inputs)).features
-        visited, alive, imagined, slopes = self._imagine(self.surrogate.inputs(starts), widening, bonus)
+        visited, alive, imagined, slopes = self._imagine(self.surrogate.features.bounded(starts), widening, bonus)
         known, early = ~real.isnan(), alive[: len(slopes)]
         returns = torch.cat([real[known], imagined[alive]])
         self.critic.measure_values(returns)
@@ -96,7 +106,7 @@ class SlopeLearner:
         visited, pushes, outcomes = [inputs], [], []
         for strikes in upload(draws < self.probability, inputs.device):
             seen = visited[-1].detach()
-            pushes.append((strikes * self.surrogate.push(seen, widening * self.direction(seen, True))).requires_grad_())
+            pushes.append((strikes * self.surrogate.push(seen, widening * self._direction(seen))).requires_grad_())
             following, *outcome = self.surrogate.step(visited[-1], pushes[-1])
             visited.append(following)
             outcomes.append(outcome)
@@ -118,5 +128,5 @@ def experience(segment: Segment, moves: Move) -> Experience:
     kept = following >= 0
     rows, following = (upload(index[kept], moves.features.device) for index in (own, following))
     features, aim, push = (part[rows] for part in moves)
-    reward, ended = (features.new_tensor(values[kept]) for values in (segment.reward, ended))
-    return Experience(features, aim, push, torch.column_stack([moves.features[following] - features, reward]), ended)
+    reward, last = (features.new_tensor(values[kept]) for values in (segment.reward, ended))
+    return Experience(features, aim, push, torch.column_stack([moves.features[following] - features, reward]), last)

@@ -33,6 +33,8 @@ class Moments(nn.Module):
 
     mean: Tensor
     variance: Tensor
+    spread: Tensor
+    gain: Tensor  # its inverse
 
     def __init__(self, size: int) -> None:
         super().__init__()
@@ -56,6 +58,10 @@ class Moments(nn.Module):
 
     def forward(self, rows: Tensor) -> Tensor:
         return (rows - self.mean) * self.gain
+
+    def bounded(self, rows: Tensor) -> Tensor:
+        """Standardised, as a network's inputs."""
+        return self(rows).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
 
     def restore(self, standardized: Tensor) -> Tensor:
         return self.mean + self.spread * standardized
@@ -98,9 +104,6 @@ class Surrogate(nn.Module):
         self._fits = Regression(self._reach, generator), Regression(self._dynamics, generator)
         self._generator, self._kept, self._count = generator, list[Tensor](), 0
 
-    def inputs(self, features: Tensor) -> Tensor:
-        return self.features(features).clamp(-FEATURE_LIMIT, FEATURE_LIMIT)
-
     def push(self, inputs: Tensor, aim: Tensor) -> Tensor:
         """In units of the usual push. All entries share that unit, so a slope by them points as one by the action."""
         return self._reach(torch.cat([inputs, aim], -1))
@@ -130,11 +133,11 @@ class Surrogate(nn.Module):
         return Experience(*(kept[rows] for kept in self._kept))
 
     def improve(self, rate: float) -> None:
-        """It changes nothing that `inputs` reads, and has its own generator, so the attacker can play meanwhile."""
+        """It leaves `features` alone and has its own generator, so the attacker can play meanwhile."""
         if not self._count:
             return
         features, aim, push, outcome, ended = self.sample(_DYNAMICS_UPDATES * _BATCH, bias=2.0)
-        inputs, push, (reach, dynamics) = self.inputs(features), push * self._pushes.gain, self._fits
+        inputs, push, (reach, dynamics) = self.features.bounded(features), push * self._pushes.gain, self._fits
         reach.fit(nn.functional.mse_loss, (torch.cat([inputs, aim], -1), push), _REACH_UPDATES, rate)
         data = torch.cat([inputs, push], -1), self._outcomes(outcome), ended
         dynamics.fit(_dynamics_loss, data, _DYNAMICS_UPDATES, rate)
