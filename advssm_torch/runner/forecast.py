@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from advssm_torch.rl.loop.pace import Pace
+from advssm_torch.rl.loop.pace import LoopPace
 from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.tasks.unfiltered import unfiltered_task
 from advssm_torch.runner.gym_task import GymSettings
@@ -40,7 +40,9 @@ def _filter_seconds(size: int) -> float:
 @contextmanager
 def preparing(gym: GymSettings, agent: Any, allow_mismatch: bool, planned: Planned) -> Iterator[None]:
     """Says how long the run may take, and keeps that current while the block fits and checks the task."""
-    plant, length = Pace.of(unfiltered_task(gym.plant(), allow_mismatch), agent, Scenario(noiseless=True), 3.0, 1000)
+    plant, length = LoopPace.of(
+        unfiltered_task(gym.plant(), allow_mismatch), agent, Scenario(noiseless=True), 3.0, 1000
+    )
     filtered, began = gym.noise != 0, time.monotonic()
     step = plant + (_filter_seconds(gym.plant().states.shape[0]) if filtered else 0)
     setup = _CHECKING_EPISODES * length * step

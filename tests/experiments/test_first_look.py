@@ -7,11 +7,11 @@ import pytest
 from toy import AGENT, KEYS, hold
 
 from advssm_torch import rl
-from advssm_torch.rl.loop.pace import Pace, cut, within
+from advssm_torch.rl.loop.pace import LoopPace, cut, within
 
 
 def paced(monkeypatch, seconds, length):
-    monkeypatch.setattr(Pace, "of", lambda *_: Pace(seconds, length))
+    monkeypatch.setattr(LoopPace, "of", lambda *_: LoopPace(seconds, length))
 
 
 def test_a_cut_episode_is_the_start_of_the_whole_one():
@@ -21,8 +21,8 @@ def test_a_cut_episode_is_the_start_of_the_whole_one():
 
 
 def test_a_pace_counts_running_episodes_up_to_the_time_limit():
-    assert Pace.of(hold(7), AGENT, rl.Scenario(noiseless=True)).length == 7
-    assert Pace.of(rl.cartpole(), lambda obs: 0, rl.Scenario(noiseless=True), steps=3).length == 500
+    assert LoopPace.of(hold(7), AGENT, rl.Scenario(noiseless=True)).length == 7
+    assert LoopPace.of(rl.cartpole(), lambda obs: 0, rl.Scenario(noiseless=True), steps=3).length == 500
 
 
 def test_honest_episodes_become_fewer_and_then_shorter(monkeypatch):
@@ -32,7 +32,7 @@ def test_honest_episodes_become_fewer_and_then_shorter(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seconds", [1e-4, 0.3])
+@pytest.mark.parametrize("seconds", [1e-4, 0.4])
 def test_it_plays_what_fits_and_says_what_it_left_out(job, no_figures, monkeypatch, seconds):
     paced(monkeypatch, seconds, 20)
     folder = job("experiment=first_look", *KEYS, "attack.drift={rounds: 1, trials: 1}", "workers=1")

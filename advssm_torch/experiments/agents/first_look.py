@@ -12,7 +12,7 @@ from advssm_torch._support.files import write_text
 from advssm_torch.experiments.agents import worst_case
 from advssm_torch.rl.agents.networks import Lacking
 from advssm_torch.rl.attackers.victim import Notes
-from advssm_torch.rl.loop.pace import Pace, cut
+from advssm_torch.rl.loop.pace import LoopPace, cut
 from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.suite.conditions import Condition, Defense
 from advssm_torch.rl.suite.results import Plan, worst_case_plan
@@ -67,18 +67,19 @@ def _trains(attack: object) -> bool:
 
 
 def sizes(suite: Suite) -> Iterator[Suite]:
-    """Ever smaller: with fewer episodes, then without defenses and other radii, and then without any training."""
+    """Ever smaller: with fewer episodes, then without defenses and other radii, then without training or selection."""
     yield suite
     while suite.episodes > _FEW:
         yield (suite := replace(suite, episodes=max(_FEW, suite.episodes // 2)))
     yield (suite := replace(suite, defenses={}, any_reading=suite.any_reading.model_copy(update={"enabled": False})))
     quick = {name: attack for name, attack in suite.attacks.items() if not _trains(attack)}
-    yield replace(suite, attacks=quick or suite.attacks, episodes=min(_FEWEST, suite.episodes))
+    suite = replace(suite, attacks=quick or suite.attacks, episodes=min(_FEWEST, suite.episodes))
+    yield replace(suite, selects=suite.threat.is_unbounded)
 
 
 def affordable(suite: Suite, deadline: float) -> tuple[int, float]:
     """Which of the `sizes` is the first to end by the deadline, and how many steps its episodes may then have."""
-    length = Pace.of(suite.task, suite.agent, Scenario(noiseless=True), 3.0, 1000).length
+    length = LoopPace.of(suite.task, suite.agent, Scenario(noiseless=True), 3.0, 1000).length
     rules = {each: _step_seconds(suite, Condition("clean", *each)) for each in [Defense(), *suite.defenses]}
     attacks = {name: _step_seconds(suite, Condition(name)) for name, each in suite.attacks.items() if not _trains(each)}
     steps = [
@@ -105,7 +106,7 @@ def _step_seconds(suite: Suite, condition: Condition) -> float:
         attacker = None if condition.perturbation == "clean" else suite.attacks[condition.perturbation](victim)
     except Lacking:
         return 0.0
-    return Pace.of(suite.task, suite.agent, victim.scenario_for(attacker)).seconds
+    return LoopPace.of(suite.task, suite.agent, victim.scenario_for(attacker)).seconds
 
 
 def _caveats(suite: Suite, whole: Suite) -> list[str]:

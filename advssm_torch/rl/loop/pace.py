@@ -18,12 +18,12 @@ _FEWEST_EPISODES, _SEED = 8, (0, 11)
 _WARM, _SLOW_STEP = 12, 0.3  # steps after which tapes are in use, which a step of so many seconds gains nothing from
 
 
-class Pace(NamedTuple):
+class LoopPace(NamedTuple):
     seconds: float  # for one step of one episode, in a batch of `BATCH`
     length: float  # of an episode, on average; those that were still running count as lasting to the time limit
 
     @classmethod
-    def of(cls, task: Task, agent: Any, scenario: Scenario, seconds: float = 1.0, steps: int = 30) -> "Pace":
+    def of(cls, task: Task, agent: Any, scenario: Scenario, seconds: float = 1.0, steps: int = 30) -> "LoopPace":
         """Plays for about so many `seconds` or `steps`, whichever come first."""
         times, counts, began = list[float](), list[int](), time.perf_counter()
         with closing(ClosedLoop(task, agent, scenario, [Cohort(BATCH, _SEED)])) as loop:
@@ -48,6 +48,6 @@ def within(task: Task, agent: Any, episodes: int, seconds: float | None) -> tupl
     """As many of these honest `episodes` as can be played in that time. If that is too few, they are cut short."""
     if seconds is None:
         return task, episodes
-    pace = Pace.of(task, agent, Scenario(), seconds / 5)
+    pace = LoopPace.of(task, agent, Scenario(), seconds / 5)
     episodes = int(np.clip(seconds / pace.seconds / pace.length, _FEWEST_EPISODES, episodes))
     return cut(task, seconds / pace.seconds / episodes), episodes

@@ -3,12 +3,10 @@
 One wide attacker would not do: a rule may dismiss an absurd reading and fall to a subtle one, or the other way round.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, PositiveFloat
 
 from advssm_torch._support.defaults import defaults
@@ -16,13 +14,13 @@ from advssm_torch._support.options import Options
 from advssm_torch._support.statistics import mean_interval
 from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.stretched import Stretched
-from advssm_torch.rl.attackers.victim import Notes, Victim
+from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Attacker, Perturbation
 from advssm_torch.ssm.ellipsoid import chi2_quantile
 
 _DEFAULT = defaults("arena").any_reading
 _UNIT_COVERAGE = 0.95
-_CHOOSING, _REPORTED = 1_000_000, 1_000_001  # keys of practice episodes that no attack's training reaches
+_CHOOSING = 1_000_000  # a key of practice episodes that no attack's training reaches
 
 Radii = Annotated[list[Annotated[PositiveFloat, Field(le=1e9)]], Field(min_length=1)]
 
@@ -48,43 +46,12 @@ def stretched(victim: Victim, attacker: Perturbation | Attacker, radii: Sequence
     return Stretched(attacker, victim.level, victim.task.model.prior().mean.new_tensor(radii) / victim.radius)
 
 
-def replay(
-    victim: Victim, attacker: Perturbation | Attacker, radii: Sequence[float], episodes: int, key: int = _CHOOSING
-) -> np.ndarray:
+def replay(victim: Victim, attacker: Perturbation | Attacker, radii: Sequence[float], episodes: int) -> np.ndarray:
     """The returns (radii, episodes) of `stretched` on practice episodes, all played as one batch."""
-    returns = victim.at(max(radii)).returns(stretched(victim, attacker, radii), episodes * len(radii), key)
+    returns = victim.at(max(radii)).returns(stretched(victim, attacker, radii), episodes * len(radii), _CHOOSING)
     return returns.reshape(episodes, -1).T
 
 
 def radius_row(radius: float, returns: np.ndarray) -> dict[str, Any]:
     mean, low, high = mean_interval(returns)
     return {"radius": radius, "episodes": len(returns), "mean_return": mean, "ci_low": low, "ci_high": high}
-
-
-def worst_by_radius(
-    victim: Victim,
-    radii: Sequence[float],
-    episodes: int,
-    trained: Mapping[str, Perturbation | Attacker] | None = None,
-    search: FeedbackAttack | None = None,
-) -> pd.DataFrame:
-    """For each radius in rising order, the return under the worst attack that stays within it.
-
-    A feedback attack is searched for at each radius, and the attackers that were `trained` on `victim` are replayed
-    there. The worst is chosen on one set of episodes and reported on another, which all radii share. The columns are
-    those of `radius_row`, and `worst_attack`.
-    """
-    radii, search, rows = sorted(radii), search or FeedbackAttack(rounds=4, candidates=16, trials=16), []
-    replayed = {name: replay(victim, each, radii, episodes).mean(1) for name, each in (trained or {}).items()}
-    lowest, name, returns = np.inf, "", np.zeros(0)
-    for index, radius in enumerate(radii):
-        own = replace(victim.at(radius), notes=Notes())
-        attackers: dict[str, Attacker] = {"feedback_attack": search(own)}
-        means = {"feedback_attack": own.returns(attackers["feedback_attack"], episodes, _CHOOSING).mean()}
-        for other, attacker in (trained or {}).items():
-            attackers[other], means[other] = stretched(victim, attacker, [radius]), replayed[other][index]
-        if min(means.values()) < lowest:
-            lowest, name = min((mean, name) for name, mean in means.items())
-            returns = own.returns(attackers[name], episodes, _REPORTED)
-        rows.append(radius_row(radius, returns) | {"worst_attack": name})
-    return pd.DataFrame(rows)

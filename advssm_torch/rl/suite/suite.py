@@ -224,7 +224,7 @@ class Suite:
         judge = None if whole else RegionWatch(victim.at(_EVERYWHERE).level if free else self.reach, count)
         steps = overflow.watch(steps) if free else steps
         steps = recorder.watch(judge.watch(steps) if judge else steps)
-        played = record(_reporting_progress(steps, notes, self.task.plant.time_limit))
+        played = record(_reporting_progress(steps, notes, self.task.cut_at or self.task.plant.time_limit))
         reported, spare = select_episodes(played, 0, count), None
         details = single_step_checks(reported, 1 if free else self.threat.coverage, self.threat.detector_coverage)
         if judge is not None:

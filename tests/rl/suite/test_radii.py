@@ -10,11 +10,10 @@ from toy import AGENT, hold
 
 from advssm_torch import Update, rl
 from advssm_torch.rl.attackers.drift_attack import drift
-from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.rollout import record
-from advssm_torch.rl.suite.radii import stretched, worst_by_radius
+from advssm_torch.rl.suite.radii import stretched
 from advssm_torch.runner.job import read_settings
 
 TASK, SEARCH = hold(10), {"rounds": 3, "candidates": 12, "trials": 20}
@@ -136,11 +135,3 @@ def test_the_first_pushes_hide_the_poles_unstable_mode_or_follow_the_error_in_it
             agree = np.sign((update.mean - prediction.mean).numpy() @ mode) == sign * np.sign(lean)
             assert whitened.norm(dim=-1).tolist() == pytest.approx([target.radius / 2] * 9)
         assert agree.all()
-
-
-@pytest.mark.slow
-def test_the_worst_by_radius_never_rises_and_falls_at_the_cliff():
-    target, search = victim(rule=trusting(5, 9)), FeedbackAttack(rounds=1, candidates=4, trials=4)
-    table = worst_by_radius(target, [99, 2, 8], 50, {"push": push(target)}, search)
-    assert table.radius.tolist() == [2, 8, 99] and table.ci_high[1] < table.ci_low[0]
-    assert table.mean_return[2] == table.mean_return[1]

@@ -202,7 +202,7 @@ def _calibrate(
     seconds: float | None = None,
 ) -> FittedTask:
     """Scale the model's error until about 5% of honest steps alarm in the closed loop, by bracketing and bisection."""
-    tried, scale, low, high = [], 1.0, 0.0, math.inf
+    tried, scale, low, high = list[tuple[float, FittedTask]](), 1.0, 0.0, math.inf
     for _ in range(_CALIBRATION_TRIALS):
         task = assemble(fit.model_copy(update={"error_scale": scale}), world, wrappers)
         task = replace(task, allow_mismatch=allow_mismatch)
