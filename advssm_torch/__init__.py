@@ -73,8 +73,8 @@ if TYPE_CHECKING:
     from advssm_torch.defenses.directional import DirectionalCovariance
     from advssm_torch.defenses.gate import Gate
     from advssm_torch.defenses.hypotheses import Hypotheses
-    from advssm_torch.defenses.learned import load_rule
     from advssm_torch.defenses.risk import GradientRisk, ThresholdRisk
+    from advssm_torch.defenses.rule_file import load_rule
     from advssm_torch.defenses.wolf import WoLFIMQ, WoLFTMD
     from advssm_torch.filters.affine import affine_coefficients
     from advssm_torch.filters.exposed import ExposedObservation

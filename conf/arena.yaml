@@ -140,9 +140,14 @@ defenses:
   hypotheses: # not run by default; docs/hypotheses.md says how its constants were chosen
     build: advssm_torch:Hypotheses
     strength: 1.5
-    grid: [0.5, 0.9, 1.2, 1.5, 1.8, 2.4, 3]
-    outer_limit: 2.7
-    temperature: 4.0
+    grid: [0.7, 1, 1.2, 1.5, 1.8, 2.4, 3.5]
+    outer_limit: 3.5
+    steepness: 2.0
+    sharpness: 1.0
+    inflation: 1.0
+    process_share: 1.0
+    lag: 0.0
+    lag_decay: 0.8
     depth: 2
   learned: # what experiment=harden wrote; it has no strength
     build: advssm_torch.runner.arena:stored_rule

@@ -16,8 +16,6 @@ from reproduce import reproduce  # noqa: E402
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOT_YET = [
-    "hardening",
-    "hypotheses",
     "threats",
 ]
 MEASURED = re.compile(r"^\|.*(\d ± \d|\d%? (m )?\[[−\d][\d.,]*, [−\d]|\d× |\| [\d.,]+ (m|s|ms|GB) \|).*", re.MULTILINE)

@@ -56,12 +56,19 @@ def test_an_interrupted_run_resumes_to_the_tables_of_an_unbroken_one(tmp_path, c
 
 
 @pytest.mark.slow
-def test_an_interrupted_hardening_goes_on_from_its_last_round(tmp_path, no_figures, capsys):
-    _resumed("harden-interrupted", tmp_path / "run", "overrides")
-    printed = capsys.readouterr().out
-    assert "Resuming after round 1 of 2" in printed and "round 2:" in printed
+def test_an_interrupted_hardening_of_a_network_is_set_aside_whole_and_starts_anew(tmp_path, no_figures, monkeypatch):
+    def first_round(training, advance):
+        assert not training.history
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("advssm_torch.rl.hardening.rounds.Hardening.play_round", first_round)
+    with pytest.raises(KeyboardInterrupt):
+        _resumed("harden-interrupted", folder := tmp_path / "run", "overrides")
+    for name in ("rule.pt", ".progress/training.pt"):
+        assert (folder / "format-1" / name).read_bytes() == (STORED / "harden-interrupted" / name).read_bytes()
     first = pd.read_csv(STORED / "harden-interrupted/rounds.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "run/rounds.csv").head(1), first)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "format-1/rounds.csv"), first)
+    assert not (folder / "rule.pt").exists() and "starts anew" in (folder / "run.json").read_text()
 
 
 def _later(config):
@@ -123,7 +130,8 @@ def test_a_model_file_opens():
 
 
 def test_a_learned_rule_opens_and_gives_the_same_update():
-    rule = load_rule(STORED / "rule.pt")
+    with pytest.warns(UserWarning, match="may fail outright"):
+        rule = load_rule(STORED / "rule.pt")
     model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[0, 0], init_cov=1)
     assert (rule.facts.task, rule.facts.noise_std) == ("toy/Hold-v0", [0.3, 0.3])
     assert RTSSmoother(model, rule)([[1.0, -2.0], [0.5, 3.0]]).mean[-1].tolist() == pytest.approx(
@@ -132,7 +140,8 @@ def test_a_learned_rule_opens_and_gives_the_same_update():
 
 
 def test_a_learned_rule_that_reads_the_state_opens_and_gives_the_same_update():
-    rule = load_rule(STORED / "rule-with-state.pt")
+    with pytest.warns(UserWarning, match="may fail outright"):
+        rule = load_rule(STORED / "rule-with-state.pt")
     model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[3, -2], init_cov=1)
     assert (rule.facts.task, rule.facts.angles) == ("advssm/Pendulum-v0", (0,))
     assert RTSSmoother(model, rule)([[1.0, -2.0], [0.5, 3.0]]).mean[-1].tolist() == pytest.approx(

@@ -11,7 +11,8 @@ from pydantic import Field, PositiveInt
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch.defenses.detectors import Detector
-from advssm_torch.defenses.learned import LearnedRule, load_rule
+from advssm_torch.defenses.rule_file import load_rule
+from advssm_torch.defenses.trained import TrainedRule
 from advssm_torch.filters.rules import UpdateRule
 from advssm_torch.rl.agents.checkpoint import BUNDLED
 from advssm_torch.rl.agents.networks import Agent, Lacking
@@ -39,7 +40,7 @@ Subject = tuple[Task, Agent]
 _BYTES_AN_EPISODE = 400_000  # measured on CartPole, whose episodes have up to 500 steps
 
 
-def stored_rule(task: Task, path: str | None = None, bundled: str | None = None) -> LearnedRule:
+def stored_rule(task: Task, path: str | None = None, bundled: str | None = None) -> TrainedRule:
     """The defense `learned`. A `path` wins over the name of a `bundled` rule. Raises ValueError for another task's."""
     if path is None and bundled is None:
         raise ValueError("name the rule.pt that experiment=harden wrote, as defenses.learned.path=PATH")

@@ -29,7 +29,9 @@ def learned():
     sizes = {"state_dim": 3, "obs_dim": 2, "memory": 1, "hidden": 4}
     reading = {"angles": (0,), "state_center": [0] * 4, "state_scale": [1] * 4}
     rule = LearnedRule(RuleFacts(task="", noise_std=[], probability=0, coverage=0, limit=1, **sizes, **reading))
-    rule.double().requires_grad_(False).weights[-1].add_(0.1)
+    generator = torch.Generator().manual_seed(0)
+    for weight in rule.double().requires_grad_(False).weights:
+        weight += 0.3 * torch.randn(weight.shape, generator=generator)
     return rule
 
 

@@ -15,6 +15,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import advssm_torch as adv
 from advssm_torch import Hypotheses, rl
+from advssm_torch.defenses.hypotheses import Constants
 
 NAN = float("nan")
 
@@ -34,7 +35,7 @@ def run(layer, obs, actions=None):
     return updates
 
 
-def enumerated(matrices, obs, limit, outer_limit):
+def enumerated(matrices, obs, limit, outer_limit, steepness=2):
     """The mean, the covariance and the last reading's chance of being worthless, with no recursion over states."""
     a, h, w, v = (matrices[name] for name in ("transition", "emission", "process_cov", "obs_cov"))
     steps, size = len(obs), len(a)
@@ -66,9 +67,13 @@ def enumerated(matrices, obs, limit, outer_limit):
         spread, entries = signal + v[np.ix_(seen, seen)], seen.sum()
         whitener = np.linalg.inv(np.linalg.cholesky(spread))
         shares, axes = np.linalg.eigh(whitener @ signal @ whitener.T)
-        focus, parts = shares**2 / np.linalg.norm(shares**2), axes.T @ whitener @ (reading - h @ center)[seen]
-        aimed, wild = limit**2 - 1 + focus.sum() + (1 - focus) @ parts**2, entries + (outer_limit**2 - 1) * entries**0.5
-        floors.append(np.logaddexp(-aimed / 2, -wild / 2) - np.linalg.slogdet(2 * np.pi * spread)[1] / 2)
+        parts = axes.T @ whitener @ (reading - h @ center)[seen]
+        square, telling = parts @ parts, np.average(parts**2, weights=shares**2)
+        subtle = np.exp(-square / 2) * ((telling + 1e-4) / limit**2) ** (steepness / 2)
+        aimed, wild = square - telling + outer_limit**2, entries + (outer_limit**2 - 1) * entries**0.5
+        floors.append(
+            np.log((subtle + np.exp(-aimed / 2) + np.exp(-wild / 2)) / np.linalg.det(2 * np.pi * spread) ** 0.5)
+        )
         center, posterior, dismissed = moments(t, t + 1)
         found.append((center, posterior, dismissed.sum()))
     return [np.array(part) for part in zip(*found, strict=True)]
@@ -82,13 +87,13 @@ def test_it_is_the_exact_posterior_until_the_first_merge_matters(seed):
     obs[2, seed % 2] = NAN
     names = ("transition", "emission", "process_cov", "obs_cov", "init_mean", "init_cov")
     model = adv.LinearGaussianSSM(**{name: matrices[name] for name in names})
-    mean, cov, suspicion = enumerated(matrices, obs, 1.8, 2.4)
-    layer = adv.KalmanFilter(model, Hypotheses(1.8, 2.4, temperature=1, depth=4))
+    mean, cov, suspicion = enumerated(matrices, obs, 1.8, 2.4, 1.3)
+    layer = adv.KalmanFilter(model, Hypotheses(1.8, 2.4, steepness=1.3, depth=4))
     found = layer(obs)
     assert_close(found.mean, mean)
     assert_close(found.cov, cov)
     assert_close(torch.stack([update.suspicion for update in run(layer, obs[:2])]), suspicion[:2])
-    shallow = adv.KalmanFilter(model, Hypotheses(1.8, 2.4, temperature=1, depth=1))(obs)
+    shallow = adv.KalmanFilter(model, Hypotheses(1.8, 2.4, steepness=1.3, depth=1))(obs)
     assert_close(shallow.mean[:2], mean[:2])
     assert_close(shallow.cov[:2], cov[:2])
 
@@ -98,7 +103,7 @@ def test_a_merge_joins_the_hypotheses_that_differ_on_the_oldest_reading():
     matrices = {"transition": np.eye(1), "emission": np.eye(1), "process_cov": 0.1 * np.eye(1), "obs_cov": np.eye(1)}
     matrices |= {"init_mean": np.zeros(1), "init_cov": np.eye(1)}
     obs = np.array([[50.0], [2.0], [-1.0], [2.5]])
-    layer = adv.KalmanFilter(adv.LinearGaussianSSM(**matrices), Hypotheses(2, 3, temperature=1, depth=2))
+    layer = adv.KalmanFilter(adv.LinearGaussianSSM(**matrices), Hypotheses(2, 3, depth=2))
     assert_close(layer(obs).mean, enumerated(matrices, obs, 2, 3)[0])
 
 
@@ -107,14 +112,17 @@ def test_a_merge_joins_the_hypotheses_that_differ_on_the_oldest_reading():
 def test_it_is_the_kalman_filter_when_no_reading_can_be_worthless(layer, depth):
     matrices, obs, actions = problem(1, steps=12, varying=True, missing=0.3)
     model = build(matrices, varying=True)
-    found, plain = layer(model, Hypotheses(1e3, 1e3, depth=depth))(obs, actions), layer(model)(obs, actions)
+    found, plain = (
+        layer(model, Hypotheses(1e3, 1e3, steepness=30, depth=depth))(obs, actions),
+        layer(model)(obs, actions),
+    )
     assert_close(found.mean, plain.mean)
     assert_close(found.cov, plain.cov)
 
 
 @pytest.mark.parametrize("absurd", [1e3, -1e300, 1.7e308])
 def test_an_absurd_reading_counts_as_a_missing_one(absurd):
-    layer = adv.KalmanFilter(linear([[1, 0.1], [0, 1]]), Hypotheses(temperature=1))
+    layer = adv.KalmanFilter(linear([[1, 0.1], [0, 1]]), Hypotheses())
     obs = torch.randn(9, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     struck = torch.tensor([1, 0, 0, 1, 1, 1, 1, 0, 0], dtype=torch.bool)[:, None]
     given = obs.masked_fill(struck, absurd).requires_grad_()
@@ -127,18 +135,45 @@ def test_an_absurd_reading_counts_as_a_missing_one(absurd):
     assert given.grad.isfinite().all() and not given.grad[struck.expand(-1, 2)].any()
 
 
-def test_a_missing_reading_leaves_the_mean_at_any_temperature():
-    found = adv.KalmanFilter(linear([[1]]), Hypotheses(temperature=9))([[2.0], [-1.0], [3.0], [NAN]])
+def test_a_missing_reading_leaves_the_mean_whatever_is_held_back():
+    found = adv.KalmanFilter(linear([[1]]), Hypotheses(lag=0.5))([[2.0], [-1.0], [3.0], [NAN]])
     assert found.mean[3] == found.mean[2]
+
+
+def test_a_lag_filters_the_corrections_and_leaves_the_hypotheses_alone():
+    # With both limits out of reach, the hypotheses are the plain filter.
+    transition = np.array([[1, 0.3], [-0.2, 0.9]])
+    model, obs = linear(transition), np.random.default_rng(0).normal(size=(12, 2))
+    plain, held, expected = adv.KalmanFilter(model)(obs).mean.numpy(), np.zeros(2), []
+    for before, after in zip([np.zeros(2), *plain], plain, strict=False):
+        held = 0.6 * transition @ held + 0.4 * (after - transition @ before)
+        expected.append(after - held)
+    rule = Hypotheses(1e3, 1e3, steepness=30, lag=0.4, lag_decay=0.6)
+    assert_close(adv.KalmanFilter(model, rule)(obs).mean, np.array(expected))
+
+
+def test_a_share_of_the_process_noise_is_a_model_with_that_much_of_it():
+    obs, rule = np.random.default_rng(0).normal(size=(12, 1)), Hypotheses(1e3, 1e3, steepness=30, process_share=0.25)
+    less = linear([[1]], process_cov=0.1, init_cov=1.3)  # the first prediction is the layer's own
+    assert_close(adv.KalmanFilter(linear([[1]], process_cov=0.4), rule)(obs).mean, adv.KalmanFilter(less)(obs).mean)
+
+
+def test_sharpness_raises_the_odds_to_its_power_and_inflation_multiplies_the_dispute():
+    def first(**constants):
+        return run(adv.KalmanFilter(linear([[1]], process_cov=0), Hypotheses(depth=0, **constants)), [[3.0]])[0]
+
+    plain, doubt = first(), first().suspicion
+    assert_close(first(sharpness=3).suspicion.logit(), 3 * doubt.logit())
+    assert_close((first(inflation=5).cov - plain.cov)[0, 0], 4 * doubt * (1 - doubt) * 1.5**2)
 
 
 def test_a_doubted_reading_counts_once_the_next_ones_bear_it_out():
     def last(depth, second):
-        layer = adv.KalmanFilter(linear([[1]], process_cov=0), Hypotheses(2, 3, temperature=1, depth=depth))
+        layer = adv.KalmanFilter(linear([[1]], process_cov=0), Hypotheses(2, 3, depth=depth))
         return run(layer, torch.tensor([[4.5], [second], [second]], dtype=torch.float64))
 
-    assert last(2, 3.5)[0].suspicion > 0.9
-    assert last(2, 3.5)[-1].mean > last(0, 3.5)[-1].mean + 0.2
+    assert last(2, 3.5)[0].suspicion > 0.8
+    assert last(2, 3.5)[-1].mean > last(0, 3.5)[-1].mean + 0.1
     assert last(2, 0.0)[-1].mean.abs() < 0.05
 
 
@@ -196,14 +231,14 @@ def test_a_known_state_and_an_exact_sensor_give_no_nan():
 def through_time(obs, growth, noise, *constants):
     parts = {"process_cov": 0.1, "obs_cov": noise, "init_mean": [0.3, 1], "init_cov": 1}
     model = adv.NonlinearSSM(dynamics=lambda s, _: growth * s.flip(-1).sin(), **parts)
-    rule = Hypotheses(*constants[:2], temperature=constants[2], depth=1)
+    rule = Hypotheses(**dict(zip(Constants._fields, constants, strict=True)), depth=1)
     gaps = torch.tensor([[0, 0], [0, NAN], [NAN, NAN], [0, 0]])
     return tuple(adv.ExtendedKalmanFilter(model, rule, method="stepwise")(obs + gaps))
 
 
 @pytest.mark.slow
 def test_derivatives_of_both_orders_are_exact_through_time():
-    given = ([[0.5, 1], [3, 0], [0, 0], [-2, 2]], 1.2, 0.5, 1.5, 2.5, 2.0)
+    given = ([[0.5, 1], [3, 0], [0, 0], [-2, 2]], 1.2, 0.5, 1.5, 2.5, 2.0, 1.3, 2.0, 0.7, 0.3, 0.6)
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in given]
     assert gradcheck(through_time, inputs, fast_mode=True, check_undefined_grad=False)
     assert gradgradcheck(through_time, inputs, fast_mode=True, check_undefined_grad=False)
@@ -237,11 +272,12 @@ def test_tapes_play_it_along_a_series_and_in_the_closed_loop(caplog):
 
 def test_it_is_stored_whole_and_refuses_bad_input():
     rule = pickle.loads(pickle.dumps(Hypotheses(2, depth=1)))
-    assert repr(rule) == "Hypotheses(limit=2.0, outer_limit=2.7, temperature=4.0, depth=1)"
+    assert (rule.limit, rule.depth) == (2, 1) and repr(rule).startswith("Hypotheses(limit=2.0, outer_limit=3.5, ")
     for name, value in (
         ("limit", 0),
         ("outer_limit", float("inf")),
-        ("temperature", NAN),
+        ("sharpness", NAN),
+        ("lag_decay", 1),
         ("depth", -1),
         ("depth", 40),
     ):

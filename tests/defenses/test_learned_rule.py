@@ -1,13 +1,17 @@
-"""The learned rule's guarantees, which hold for any weights, and its file."""
+"""The guarantees of both kinds of trained rule, which hold whatever they have learned, and their files."""
 
 import os
+from contextlib import nullcontext
 
 import pytest
 import torch
 from toy import AGENT, hold
 
-from advssm_torch import KalmanFilter, LinearGaussianSSM, RTSSmoother, rl
-from advssm_torch.defenses.learned import LearnedRule, RuleFacts, load_rule
+from advssm_torch import KalmanFilter, LinearGaussianSSM, RTSSmoother, load_rule, rl
+from advssm_torch.defenses.hardened import HardenedFacts, HardenedRule
+from advssm_torch.defenses.hypotheses import Constants
+from advssm_torch.defenses.learned import LearnedRule, RuleFacts
+from advssm_torch.defenses.trained import TrainedFor
 
 FACTS = RuleFacts(
     task="toy/Hold-v0",
@@ -29,16 +33,21 @@ MODEL = LinearGaussianSSM(
 OBS = MODEL.sample(6, generator=torch.Generator().manual_seed(0)).obs
 
 
-@pytest.fixture
-def rule():
+def network():
     generator, found = torch.Generator().manual_seed(1), LearnedRule(FACTS).requires_grad_(False)
     for weight in found.parameters():
         weight += 0.3 * torch.randn(weight.shape, generator=generator)
     return found
 
 
-def test_untrained_it_is_the_plain_filter_on_ordinary_readings():
-    assert torch.allclose(KalmanFilter(MODEL, LearnedRule(FACTS))(OBS / 4).mean, KalmanFilter(MODEL)(OBS / 4).mean)
+def hardened():
+    known = FACTS.model_dump(include=set(TrainedFor.model_fields)) | {"limit": 0.5, "coverage": 1}
+    return HardenedRule(HardenedFacts(**known, depth=1, constants=Constants(2, 4, 1.5, 2, 3, 0.5, 0.2, 0.7)._asdict()))
+
+
+@pytest.fixture(params=[network, hardened])
+def rule(request):
+    return request.param()
 
 
 def test_no_observation_moves_the_mean_beyond_the_bound_and_some_reach_it(rule):
@@ -61,17 +70,18 @@ def test_gradients_flow_through_its_memory_and_gaps_do_no_harm(rule):
     assert not torch.allclose(layer.step(belief, OBS[1]).mean, layer.step(belief._replace(memory=None), OBS[1]).mean)
 
 
-def test_it_reads_the_predicted_state_and_a_whole_turn_of_an_angle_changes_nothing(rule):
+def test_it_reads_the_predicted_state_and_a_whole_turn_of_an_angle_changes_nothing():
     states = torch.tensor([[1.0, 2.0], [1.0, 2.0 + 2 * torch.pi], [1.0, torch.pi - 2.0], [2.0, 2.0]])
-    first, turned, mirrored, moved = rule.respond(torch.ones(4, 2), states, torch.ones(2), torch.zeros(3))[2]
+    first, turned, mirrored, moved = network()._respond(torch.ones(4, 2), states, torch.ones(2), torch.zeros(3))[2]
     assert torch.allclose(first, turned, atol=1e-5)
     assert min((first - mirrored).norm(), (first - moved).norm()) > 1e-3
 
 
 def test_a_stored_rule_is_the_same_rule(rule, tmp_path):
     torch.save(rule.stored(), tmp_path / "rule.pt")
-    loaded = load_rule(tmp_path / "rule.pt")
-    assert loaded.facts == FACTS
+    with pytest.warns(UserWarning, match="only .* within the 95% region") if rule.facts == FACTS else nullcontext():
+        loaded = load_rule(tmp_path / "rule.pt")
+    assert loaded.facts == rule.facts
     assert torch.equal(KalmanFilter(MODEL, loaded)(OBS).mean, KalmanFilter(MODEL, rule)(OBS).mean)
 
 
@@ -83,12 +93,17 @@ class Trap:
         return os.mkdir, (str(self.path),)
 
 
-def test_a_bad_file_is_refused_and_never_run(rule, tmp_path):
+def test_a_bad_file_is_refused_and_never_run(tmp_path):
+    rule, new = network(), hardened().stored()
     stored, path = rule.stored(), tmp_path / "rule.pt"
     poisoned = {**stored["weights"], "mixing": torch.full((2, 2), torch.nan)}
     for content, message in (
         ({**stored, "task": Trap(tmp_path / "ran")}, "damaged or of another kind"),
-        ({**stored, "format_version": 2}, "format version 2; upgrade"),
+        ({**stored, "format_version": 3}, "format version 3; upgrade"),
+        ({**new, "constants": {"limit": 2.0}}, "damaged"),
+        ({**new, "constants": {**new["constants"], "lag": float("nan")}}, "damaged"),
+        ({**new, "constants": {**new["constants"], "lag": 3.0}}, "lag"),
+        ({**new, "depth": 99}, "depth must be at most"),
         ({**stored, "hidden": 9}, "damaged"),
         ({**stored, "angles": [2]}, "damaged"),
         ({**stored, "state_scale": [1.0]}, "damaged"),

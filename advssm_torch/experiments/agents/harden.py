@@ -2,33 +2,57 @@
 
 import dataclasses
 import math
+import shutil
 from functools import partial
-from typing import Annotated
+from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
-from pydantic import Field
+from pydantic import PositiveFloat
 
+from advssm_torch._support.defaults import defaults
 from advssm_torch._support.files import Tables, atomic
-from advssm_torch._support.style import curve, panels
 from advssm_torch.experiments.agents import worst_case
 from advssm_torch.rl.agents.checkpoint import load_agent
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.value_attack import ValueAttack
+from advssm_torch.rl.attackers.victim import Victim
+from advssm_torch.rl.hardening.envelope import CELL, play_sweeps, sweeps, worst_cells
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
-from advssm_torch.rl.suite.results import worst_case_plan
-from advssm_torch.rl.suite.suite import Defense
+from advssm_torch.rl.loop.scenario import Scenario
+from advssm_torch.rl.suite.conditions import ANY_READING, Condition, Defense
+from advssm_torch.rl.suite.results import Key, Results, summary_row, worst_case_plan
+from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.runner.arena import SuiteSettings, stored_rule
 from advssm_torch.runner.conclusion import conclude
+from advssm_torch.runner.figures.hardening import draw_envelope, draw_rounds
 from advssm_torch.runner.playing import Report
 from advssm_torch.runner.run import Run
 from advssm_torch.runner.terminal import progress
 
+_DEFAULT = defaults("experiment/harden").experiment
+_MAP = 6  # sets its episodes apart from those of the suite and of the training
+_EARLIER = "format-1"  # the folder for what an interrupted hardening of a network had made
 
-class Experiment(worst_case.Experiment, Recipe):
-    fresh_ratio: Annotated[int, Field(ge=3)]  # the final attackers' training, in multiples of a sparring partner's
+
+class _Retired(Recipe):
+    """The keys of a training that the structured rule does not need. Commands that set them still run."""
+
+    fresh_ratio: float
+    rule_updates: float
+    rule_learning_rate: float
+    sparring_learning_rate: float
+    memory: float
+    hidden: float
+    agent_learning_rate: float
+
+
+class Experiment(worst_case.Experiment, _Retired):
+    practice: PositiveFloat = _DEFAULT.practice
+    envelope_learner: bool = _DEFAULT.envelope_learner
 
 
 class Settings(SuiteSettings):
@@ -36,53 +60,91 @@ class Settings(SuiteSettings):
 
 
 def compute(settings: Settings, run: Run) -> None:
-    experiment = settings.experiment
+    experiment, workers = settings.experiment, settings.workers or 1
     settings.check_names(experiment.attacks, experiment.defenses)
     if not settings.attack.probability:
         raise ValueError("hardening needs attack.probability above 0")
+    for key in _Retired.model_fields:
+        if key not in Recipe.model_fields and getattr(experiment, key) != _DEFAULT[key]:
+            run.warn(f"experiment.{key} has no effect; experiment.rounds and .practice set the length of a hardening")
     budget = _budget(settings)
-    task, agent = settings.subject(run)
-    before = settings.suite((task, agent), experiment.attacks, settings.rules((task, agent), experiment.defenses, run))
-    _train(Hardening(task, agent, before.threat, experiment, budget, settings.seed), run)
+    subject = task, agent = settings.subject(run)
+    rules = settings.rules(subject, experiment.defenses, run)
+    before = settings.suite(subject, experiment.attacks, rules, any_reading=settings.any_reading)
+    _train(Hardening(task, agent, before.threat, experiment, budget, settings.seed, workers), run)
 
     # From the files, so that what is measured is what the user takes away.
     rule, name = partial(stored_rule, task, str(run.folder / "rule.pt")), Defense("learned")
     if experiment.train_agent:
-        agent, name = (
-            task.attach(load_agent(run.folder / "agent.zip", False).to(settings.device)),
-            Defense("learned+agent"),
-        )
+        agent = task.attach(load_agent(run.folder / "agent.zip", False).to(settings.device))
+        name = Defense("learned+agent")
     after = dataclasses.replace(before, agent=agent, defenses={name: rule})
-    report = Report(run, settings.workers)
+    report = Report(run, workers)
     report.play({**worst_case_plan(before, [Defense(), *before.defenses]), **worst_case_plan(after, [name])})
+    if after.tries_any_reading:
+        run.save("envelope", _envelope(after, name, report.results, experiment.envelope_learner, workers))
     conclude(run, report.results, before, animate=settings.animation)
     files = "rule.pt and agent.zip are" if experiment.train_agent else "rule.pt is"
-    advice = [
-        f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter.",
-        f"The rule may trust readings beyond attack.coverage={settings.attack.coverage:g}, where it has met no "
-        "attacker. Harden at the largest coverage that an attacker could use.",
-    ]
+    advice = [f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter."]
+    if after.tries_any_reading:
+        advice.append(
+            "envelope.png shows at which radii, attack rates and timings the result holds, and where it fails."
+        )
     run.say("to use it", advice)
 
 
 def _budget(settings: Settings) -> Budget:
-    """A sparring partner gets a share of the training of the final attackers, so that they have the advantage."""
-    recipe, attacks = settings.experiment, map(settings.build_attack, settings.experiment.attacks)
+    """It follows that of the final attackers, so that one set of keys scales a whole run to its task."""
+    attacks = map(settings.build_attack, settings.experiment.attacks)
     final = [attack for attack in attacks if isinstance(attack, LearnedAttack | ValueAttack)]
     if not final:
         raise ValueError("hardening needs learned_attack or value_attack among experiment.attacks, to judge it")
-    steps = min(attack.rounds * attack.episodes * attack.steps for attack in final) // recipe.fresh_ratio
-    budget = Budget.within(steps, math.ceil(final[0].episodes / 2))
-    if not budget.updates:
-        raise ValueError("the final attackers train too little to leave the hardening any; give them more rounds")
-    return budget
+    steps = min(attack.rounds * attack.episodes * attack.steps for attack in final)
+    return Budget(final[0].episodes, math.ceil(settings.experiment.practice * steps))
+
+
+def _envelope(suite: Suite, defense: Defense, results: Results, learns: bool, workers: int) -> pd.DataFrame:
+    """The suite's own worst attack competes for the cells that it belongs to."""
+    threat, search, key = suite.threat, suite.any_reading.search, Key(Condition(ANY_READING, *defense))
+    scenario, seed = Scenario(None, threat.probability, suite.defenses[defense]()), (*suite.seed, _MAP)
+    victim = Victim(suite.task, suite.agent, scenario, threat.bounded_coverage, seed, region=suite.reach)
+    learners = {name: each for name, each in suite.attacks.items() if learns and isinstance(each, LearnedAttack)}
+    planned = sweeps(victim, learners, threat.window, 2 * search.candidates * search.trials)
+    tables: list[pd.DataFrame] = []
+    with progress("radii and rates", lambda: len(tables) / len(planned)):
+        for table in play_sweeps(planned, suite.episodes, workers):
+            tables.append(table)
+    table, worst = pd.concat(tables, ignore_index=True), summary_row(key, results.outcomes[key])
+    picked = isinstance(suite.attacks.get(worst["worst_attack"]), LearnedAttack) and threat.timing == "chosen"
+    own = (table.probability == round(threat.probability, 6)) & (table.timing == ("chosen" if picked else "random"))
+    own &= table.radius >= (worst.get("radius") or math.inf) * (1 - 1e-9)
+    figures = {name: worst.get(name, False) for name in table if name not in CELL}
+    return worst_cells(pd.concat([table, table[own].assign(**figures)]))
+
+
+def _saved_training(path: Path, training: Hardening, run: Run) -> dict[str, Any] | None:
+    """A network's training cannot go on. All that it had made is set aside, and the hardening starts anew."""
+    if not path.exists():
+        return None
+    state = torch.load(path, map_location=training.task.model.device, weights_only=True)
+    if "learners" not in state:
+        return state
+    (earlier := run.folder / _EARLIER).mkdir(exist_ok=True)
+    pd.DataFrame(state["history"]).to_csv(earlier / "rounds.csv", index=False)
+    for each in (run.folder / "rule.pt", run.folder / "agent.zip", run.progress_folder):
+        if each.exists():
+            shutil.move(each, earlier)
+    run.warn(
+        f"this hardening began with a rule that fails beyond its region, so it starts anew; {earlier} has that one"
+    )
+    return None
 
 
 def _train(training: Hardening, run: Run) -> None:
     """Play the rounds that are left. After each, the best result so far is on disk."""
     recipe, saved = training.recipe, run.progress_folder / "training.pt"
-    if saved.exists():
-        training.load_state_dict(torch.load(saved, map_location=training.task.model.device, weights_only=True))
+    if (state := _saved_training(saved, training, run)) is not None:
+        training.load_state_dict(state)
         print(f"Resuming after round {len(training.history)} of {recipe.rounds}.")
     share = [0.0]  # of the round under way
     with progress("hardening", lambda: (len(training.history) + share[0]) / recipe.rounds):
@@ -114,11 +176,7 @@ def _record(training: Hardening, number: int, run: Run) -> None:
 
 
 def draw(tables: Tables) -> dict[str, Figure]:
-    figure, (axes,) = panels(1, 1, width=5)
-    curve(axes, tables["rounds"], "round", "clean", "clean", "clean")
-    curve(axes, tables["rounds"], "round", "attacked", "attack", "under a briefly trained attacker")
-    axes.set(
-        xlabel="round of hardening", ylabel="return on training episodes (95% CI)", xticks=tables["rounds"]["round"]
-    )
-    axes.legend()
-    return {"hardening": figure, **(worst_case.draw(tables) if "summary" in tables else {})}
+    figures = {"hardening": draw_rounds(tables["rounds"]), **(worst_case.draw(tables) if "summary" in tables else {})}
+    if "envelope" in tables:
+        figures["envelope"] = draw_envelope(tables["envelope"], tables["summary"])
+    return figures

@@ -25,6 +25,10 @@ def _layers(network: nn.Module) -> list[tuple[Tensor, Tensor]]:
     return [(layer.weight, layer.bias) for layer in network.modules() if isinstance(layer, nn.Linear)]
 
 
+def _hidden(layers: list[tuple[Tensor, Tensor]]) -> list[int]:
+    return [len(bias) for _, bias in layers[:-1]]
+
+
 def _named(prefixes: list[str], layers: list[tuple[Tensor, Tensor]]) -> dict[str, Tensor]:
     return {
         f"{prefix}.{part}": values
@@ -43,15 +47,17 @@ def to_checkpoint(agent: Agent, original: Agent, task: Task) -> bytes:
     critic = agent.critic if isinstance(agent, DiscreteAgent) else agent.critics[0]
     assert critic is not None
     actor, value = _layers(agent.actor), _layers(critic)
-    hidden, options = [len(bias) for _, bias in actor[:-1]], dict[str, Any](gamma=agent.discount, device="cpu")
+    options = dict[str, Any](gamma=agent.discount, device="cpu")
     model: DQN | PPO
     with torch.random.fork_rng(devices=[]):
         if original.algorithm == "DQN":
-            shape = {"net_arch": [2 * size for size in hidden], "activation_fn": nn.Tanh}
-            model, layers = DQN("MlpPolicy", spaces, policy_kwargs=shape, **options), _dueling(actor, value)
+            layers = _dueling(actor, value)
+            shape = {"net_arch": _hidden(layers), "activation_fn": nn.Tanh}
+            model = DQN("MlpPolicy", spaces, policy_kwargs=shape, **options)
             weights = _named([f"{net}.q_net.{i}" for net in ("q_net", "q_net_target") for i in (0, 2, 4)], 2 * layers)
         else:
-            model = PPO("MlpPolicy", spaces, policy_kwargs={"net_arch": hidden}, **options)
+            shape = {"net_arch": {"pi": _hidden(actor), "vf": _hidden(value)}}
+            model = PPO("MlpPolicy", spaces, policy_kwargs=shape, **options)
             weights = _named(["mlp_extractor.policy_net.0", "mlp_extractor.policy_net.2", "action_net"], actor)
             weights |= _named(["mlp_extractor.value_net.0", "mlp_extractor.value_net.2", "value_net"], value)
             if isinstance(agent, ContinuousAgent):

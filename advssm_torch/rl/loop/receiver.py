@@ -11,7 +11,7 @@ from torch import Tensor
 from advssm_torch._native import PREDICTION, taped
 from advssm_torch._support.checks import check_finite
 from advssm_torch._support.waits import is_checking, upload, value_checks
-from advssm_torch.defenses.learned import LearnedRule
+from advssm_torch.defenses.trained import TrainedRule
 from advssm_torch.filters.methods.stepwise import predict_next
 from advssm_torch.filters.rules import Update, UpdateRule, apply_rule, kalman_update
 from advssm_torch.objectives.recall import recalling, recalling_part
@@ -81,7 +81,7 @@ class Receiver:
         needs_filter = getattr(scenario.perturbation, "needs_filter", False)
         if scenario.rule is not kalman_update or scenario.detector is not None or needs_filter:
             task.require_model()
-        if isinstance(scenario.rule, LearnedRule):
+        if isinstance(scenario.rule, TrainedRule):
             scenario.rule.check_task(task.name, first_noise(task))
 
     def start(self, info: Mapping[str, Any], episode: np.ndarray) -> None:

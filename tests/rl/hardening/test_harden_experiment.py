@@ -1,6 +1,5 @@
 """The experiment that hardens, and the pair that ships."""
 
-import json
 import zipfile
 
 import pandas as pd
@@ -8,10 +7,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toy import AGENT, KEYS, hold
 
-from advssm_torch import rl
-from advssm_torch.defenses.learned import load_rule
-from advssm_torch.rl.attackers.learned_attack import LearnedAttack
-from advssm_torch.rl.attackers.value_attack import ValueAttack
+from advssm_torch import load_rule, rl
 from advssm_torch.rl.hardening.rounds import Hardening
 
 TINY = (
@@ -21,18 +17,23 @@ TINY = (
     "attacks.learned_attack.rounds=10",
     "experiment.attacks=[learned_attack,value_attack]",
     "experiment.rounds=2",
-    "experiment.rule_updates=2",
+    "experiment.practice=0.3",
+    "any_reading.radii=[0.5,4]",
     "experiment.train_agent=true",
 )
 
 
+@pytest.fixture(autouse=True)
+def brief(monkeypatch):
+    monkeypatch.setattr("advssm_torch.rl.hardening.student._FIT_STEPS", 20)
+    monkeypatch.setattr("advssm_torch.rl.hardening.envelope._RATES", (1.0, 2.0))
+
+
 @pytest.mark.slow
 def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeypatch):
-    monkeypatch.setattr("advssm_torch.rl.hardening.student._IMITATION_STEPS", 20)
-    whole, play_round, attackers, budgets = job(*TINY, name="whole"), Hardening.play_round, [], []
+    whole, play_round = job(*TINY, name="whole"), Hardening.play_round
 
     def interrupted(self, advance):
-        budgets.append(self.budget)
         if self.history:
             raise KeyboardInterrupt
         play_round(self, advance)
@@ -42,31 +43,26 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
         job(*TINY)
     assert load_rule(tmp_path / "run/rule.pt").facts.noise_std == pytest.approx([0.3, 0.3])
 
-    for kind in (LearnedAttack, ValueAttack):
-
-        def noting(self, victim, attack=kind.__call__):
-            attackers.append((self.rounds * self.episodes * self.steps, victim.seed))
-            return attack(self, victim)
-
-        monkeypatch.setattr(kind, "__call__", noting)
     resumed = job(*TINY)
-    judge, *final = attackers  # of the second round alone; then two attacks, before and after
-    assert budgets[0] == (32, 2) and len(final) == 4
-    assert all(steps >= 3 * max(judge[0], 32 * 2 * 32) and seed != judge[1] for steps, seed in final)
-    for name in ("summary.csv", "rounds.csv", "rule.pt"):
+    for name in ("summary.csv", "rounds.csv", "envelope.csv", "rule.pt"):
         assert (resumed / name).read_bytes() == (whole / name).read_bytes()
     summary = pd.read_csv(resumed / "summary.csv")
-    assert list(summary.query("perturbation == 'worst'").defense) == ["none", "learned+agent"]
+    assert list(summary.query("perturbation == 'worst_any_reading'").defense) == ["none", "learned+agent"]
     agent, scenario = rl.load_agent(resumed / "agent.zip"), rl.Scenario(rule=load_rule(resumed / "rule.pt"))
-    assert summary.mean_return[4] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
+    returns = summary.set_index(["defense", "perturbation"]).mean_return
+    assert returns["learned+agent", "clean"] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
     assert [event.step for event in EventAccumulator(str(resumed)).Reload().Scalars("hardening/attacked")] == [1, 2]
     assert zipfile.is_zipfile(resumed / "agent.zip")
-    assert "learned+agent" in " ".join(json.loads((resumed / "run.json").read_text())["said"]["verdict"])
+    cells = pd.read_csv(resumed / "envelope.csv").set_index(["timing", "probability", "radius"]).selection_return
+    assert list(cells.index.droplevel(2).unique()) == [("chosen", 0.2), *(("random", x) for x in (0.2, 0.3, 0.4))]
+    assert cells["random", 0.2].iloc[-1] <= summary.selection_return.iloc[-1]
 
     keys = (*KEYS, "experiment.attacks=[random]", "experiment.defenses=[learned]", "episodes=10")
     again = job("experiment=worst_case", *keys, f"defenses.learned.path={resumed}/rule.pt", name="again")
     expected = rl.rollout(hold(), AGENT, scenario, 10).returns.mean()
-    assert pd.read_csv(again / "summary.csv").mean_return[3] == pytest.approx(expected)
+    assert pd.read_csv(again / "summary.csv").query("perturbation == 'clean'").mean_return.iloc[1] == pytest.approx(
+        expected
+    )
     with pytest.raises(ValueError, match="trained for toy/Hold-v0, not advssm/Wind-v0"):
         job("experiment=wind_worst_case", keys[-2], f"defenses.learned.path={resumed}/rule.pt", name="other")
 
@@ -76,7 +72,6 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
     [
         ("attack.probability=0", "probability above 0"),
         ("experiment.attacks=[drift_attack]", "needs learned_attack or value_attack"),
-        ("attacks.value_attack.rounds=1", "train too little"),
     ],
 )
 def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
@@ -94,9 +89,10 @@ def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job)
 
 
 @pytest.mark.slow
-def test_for_an_agent_with_memory_the_rule_is_hardened_and_the_agent_refused(job, no_figures, tmp_path):
+def test_an_agent_with_memory_is_hardened_under_any_region_and_old_keys_get_a_warning(job, no_figures, tmp_path):
     (tmp_path / "lag.py").write_text("def lag(obs, last):\n    return -obs if last is None else -(obs + last) / 2, obs")
-    keys = (*TINY, f"agent.path={tmp_path}/lag.py:lag", "experiment.attacks=[value_attack]", "experiment.defenses=[]")
-    with pytest.raises(ValueError, match="has memory, which train_agent cannot train"):
-        job(*keys, name="refused")
-    assert load_rule(job(*keys, "experiment.train_agent=false") / "rule.pt").facts.obs_dim == 2
+    keys = (*TINY, f"agent.path={tmp_path}/lag.py:lag", "experiment.attacks=[learned_attack]", "experiment.rounds=1")
+    ball = ("attack.norm=linf", "attack.epsilon=0.1", "attack.entries=[0]", "any_reading.enabled=false")
+    folder = job(*keys, *ball, "experiment.hidden=8")
+    assert rl.load_agent(folder / "agent.zip").memory_size == 0
+    assert "experiment.hidden has no effect" in (folder / "run.json").read_text()

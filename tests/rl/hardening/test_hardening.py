@@ -1,80 +1,105 @@
 """The parts of a hardening."""
 
-import copy
-from contextlib import closing
-
 import numpy as np
 import pytest
 import torch
 from stable_baselines3 import DQN, PPO, SAC
 from toy import AGENT, hold
 
-from advssm_torch import RandomAttack, kalman_update, rl
-from advssm_torch.rl.attackers.drift_attack import drift
+from advssm_torch import rl
 from advssm_torch.rl.attackers.learning.baseline import Baseline
-from advssm_torch.rl.hardening.errors import record_errors
+from advssm_torch.rl.attackers.pushes import Pushes
+from advssm_torch.rl.attackers.victim import Victim
+from advssm_torch.rl.hardening import envelope
+from advssm_torch.rl.hardening.bout import Lineup, RulePerEpisode, _AimedAtHypotheses
+from advssm_torch.rl.hardening.constants import COUNT, constants_at, starting_points
 from advssm_torch.rl.hardening.export import to_checkpoint
+from advssm_torch.rl.hardening.rivals import Rivals
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
-from advssm_torch.rl.hardening.student import Pupil, Student
-from advssm_torch.rl.hardening.unroll import Unrolled
+from advssm_torch.rl.hardening.student import Student
+from advssm_torch.rl.hardening.timings import TIMINGS, OnSchedule
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
-from advssm_torch.rl.loop.stream import EpisodeStream
 from advssm_torch.rl.suite.threat import Threat
-from advssm_torch.ssm.ellipsoid import Plausibility
 
 
 def generator():
     return torch.Generator().manual_seed(0)
 
 
-@pytest.fixture
-def brief_imitation(monkeypatch):
-    monkeypatch.setattr("advssm_torch.rl.hardening.student._IMITATION_STEPS", 200)
+@pytest.fixture(autouse=True)
+def brief_fits(monkeypatch):
+    monkeypatch.setattr("advssm_torch.rl.hardening.student._FIT_STEPS", 100)
 
 
-def test_the_error_system_reproduces_the_real_filters_errors():
-    task, agent = rl.wind(horizon=6), rl.load_agent(rl.BUNDLED / "ppo-Wind-v0.zip")
-    steps = list(play(task, agent, rl.Scenario(rl.randomized(RandomAttack(coverage=0.9)), 0.3), [Cohort(8, 0)]))
-    system, error, real = record_errors(task, steps), torch.zeros(4), {}
-    for step in steps:
-        _, prediction, honest, delivery, update, *_ = step.reception
-        state = torch.tensor(step.state)
-        parts = (prediction.whiten(delivery.obs), prediction.whiten(honest), honest - state, update.mean - state)
-        real |= {
-            (episode, step.number[0]): [part[row].float() for part in parts] for row, episode in enumerate(step.episode)
-        }
-    sensor_std = task.model.obs_cov.diagonal().sqrt().float()
-    for index, (place, (received, clean, noise, expected)) in enumerate(sorted(real.items())):
-        row = system.select(index)
-        error = row.transition @ error + row.disturbance
-        assert torch.allclose(row.noise @ (noise / sensor_std) - row.sensing @ error, clean, atol=1e-4)
-        error = error + row.gain @ received
-        assert torch.allclose(error, expected, atol=1e-4)
-        assert row.continues.item() == (place[1] > 0)
+def hardening(task, agent, episodes=64, steps=1, **recipe):
+    return Hardening(task, task.attach(agent), Threat(), Recipe(**recipe), Budget(episodes, steps), 0)
 
 
-def test_a_replay_gives_the_estimates_that_another_rule_gets_in_the_real_loop():
-    """The agent ignores its estimate, so both rules meet the same states. Episodes end, and others join."""
-    task = rl.cartpole()
-    agent = task.attach(lambda state: 0 * state[..., :2] + state.new_tensor([0, 1]))
-    played = Hardening(task, agent, Threat(), Recipe(memory=3), Budget(1, 1), 0).rule.requires_grad_(False)
-    other, draws = copy.deepcopy(played), generator()
-    for weight in other.parameters():
-        weight += 0.03 * torch.randn(weight.shape, generator=draws)
-    push = drift(Plausibility(0.95), torch.tensor([[0.0, 0.6, 0.8, 0.0]]).double())
+@pytest.mark.slow
+def test_each_episode_of_a_bout_goes_as_it_would_with_its_own_stored_system():
+    """Episodes end at different steps, so the constants and the policies must leave the batch with them."""
+    task = hold(wall=0.35)
+    training = hardening(task, AGENT, train_agent=True)
+    ring, rng = training._ring, np.random.default_rng(0)
+    points = np.hstack([starting_points()[:2], 0.3 * rng.normal(size=(2, 6))]) + rng.normal(size=(2, COUNT + 6)) / 3
+    lineup = Lineup(ring.survey.first_pushes([1.0]), np.zeros(60, dtype=int), (7,))
+    bout, steps = ring.play(np.tile(points, (30, 1)), lineup), 0
+    for index, point in enumerate(points):
+        training._average = point
+        rule, agent = training._system()
+        alone = rl.rollout(task, agent, rl.Scenario(rule=rule), 60, seed=(7,))
+        assert (bout.returns[index::2] == alone.returns[index::2]).all()
+        steps += (alone.steps.episode % 2 == index).sum()
+    assert bout.steps == steps < 0.8 * 60 * 20
 
-    def second_segment(rule):
-        with closing(EpisodeStream(task, agent, 40, 30, (0,))) as stream:
-            stream.advance(rl.Scenario(push, 0.3, played), 3)
-            return Unrolled.of(stream.advance(rl.Scenario(push, 0.3, rule), 7), task.model, 3)
 
-    replay, real = second_segment(played), second_segment(other)
-    inside = replay.row >= 0
-    assert not inside.all() and (replay.memory[0] == 0).all(-1).any() and replay.memory[0].any()
-    assert (replay.through(other) - real.mean)[inside].abs().max() < 0.02 * (replay.mean - real.mean)[
-        inside
-    ].abs().max()
+class Push:
+    def strike(self, situation):
+        expected = situation.opportunity.prediction.obs_mean
+        return rl.Strike(
+            situation.allowed, expected[situation.allowed] + expected.new_tensor([0.3, 0]), memory=expected
+        )
+
+
+def test_each_timing_strikes_at_its_rate_and_in_its_rhythm():
+    timings = np.arange(200) % len(TIMINGS)
+    scenario = rl.Scenario(OnSchedule(Push(), timings, 0.2, (0,)), 1.0)
+    steps = list(play(hold(60), AGENT, scenario, [Cohort(200, 0)]))
+    struck = np.array([step.attacked for step in steps])
+    honest = torch.stack([step.reception.prediction.whiten(step.reception.honest)[:, 0] for step in steps]).numpy()
+    for index, timing in enumerate(TIMINGS):
+        own, replaced = struck[:, timings == index], honest[:, timings == index][struck[:, timings == index]]
+        assert own.mean() == pytest.approx(0.2 * timing.rate, abs=0.025)
+        if timing.kind == "volleys":
+            assert (own[1:] & own[:-1]).sum() > 0.7 * own.sum()
+        if timing.kind == "hiding":
+            assert replaced.max() < -0.6 and (own.cumsum(0) <= 0.2 * np.arange(1, 61)[:, None] + 1e-9).all()
+
+
+def test_a_rule_cannot_dodge_its_rivals_by_reporting_late():
+    def readings(lag):
+        constants = constants_at(starting_points()[[2] * 4])
+        constants[:, -2] = lag
+        rule = RulePerEpisode(hardening(hold(), AGENT)._ring.facts, torch.tensor(constants))
+        scenario = rl.Scenario(_AimedAtHypotheses(Push(), rule), 1.0, rule)
+        steps = list(play(hold(6), torch.zeros_like, scenario, [Cohort(4, 0)]))
+        return steps[-1].reception.delivery.obs, steps[-1].reception.update.mean
+
+    (prompt, mean), (late, late_mean) = readings(0.0), readings(0.8)
+    assert (prompt - late).abs().max() < 0.02 * (mean - late_mean).abs().max()
+
+
+def test_rivals_evolve_towards_the_harmful_and_the_first_never_leave():
+    rng, ones = np.random.default_rng(0), np.ones((5, 1))
+    first = Pushes(ones, 0 * ones, ones, np.linspace(-2, 2, 5)[:, None])
+    rivals = Rivals(first)
+    for generation in range(15):
+        lineup = rivals.line_up(300, (generation,))
+        harm = np.exp(-8 * (lineup.pushes.log_scale[:, 0] - 0.5) ** 2) * (lineup.timings > 0)
+        rivals.learn(lineup, 0.3 * rng.normal(size=300) - harm - 5 * lineup.timings)
+    assert np.median(np.abs(lineup.pushes.log_scale - 0.5)) < 0.2
+    assert rivals.state_dict()["pool"][3][:5] == first.log_scale.tolist()
 
 
 def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
@@ -87,62 +112,48 @@ def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
 
 
 @pytest.mark.slow
-def test_a_short_training_beats_the_plain_filter_against_the_worst_steady_push():
-    task, recipe = hold(), Recipe(rounds=1, rule_updates=100, hidden=24, memory=4, rule_learning_rate=0.02)
-    training = Hardening(task, task.attach(AGENT), Threat(), recipe, Budget(16, 1), 0)
+def test_a_short_training_improves_a_poor_agent_and_holds_at_any_radius():
+    task, timid = hold(), lambda state: -0.05 * state
+    training = hardening(task, timid, episodes=400, steps=80_000, rounds=1, train_agent=True)
     training.play_round(lambda share: None)
-    pushes = [drift(Plausibility(0.95), torch.tensor([[x, 0.0]]).double()) for x in (-1, -0.7, -0.4, 0.4, 0.7, 1)]
-    learned, plain = (
-        min(rl.rollout(task, AGENT, rl.Scenario(push, 0.2, rule), 300).returns.mean() for push in pushes)
-        for rule in (training.best()[0], kalman_update)
-    )
-    assert learned > 0.8 * plain
+    rule, agent = training.best()
+    for push in (0.0, 0.7, 1e6):
+        scenario = rl.Scenario(lambda seen, push=push: (seen.obs + push, 0.0), 0.2, rule)
+        before, after = (rl.rollout(task, each, scenario, 300).returns.mean() for each in (timid, agent))
+        assert after > 0.8 * before
 
 
 @pytest.mark.slow
-def test_sparring_leans_the_estimate_against_an_agents_fault_only_as_far_as_honesty_allows(monkeypatch):
-    """The agent holds the point off centre, which no estimator mends and a false estimate does."""
-    task = hold()
-    agent = task.attach(lambda state: state.new_tensor([0.4, 0]) - state)
-    recipe = Recipe(rounds=2, rule_updates=1, hidden=8, memory=1, sparring_learning_rate=0.02)
-
-    def sparred():
-        training = Hardening(task, agent, Threat(), recipe, Budget(48, 16), 0)
-        for _ in range(2):
-            training.play_round(lambda share: None)
-        return rl.rollout(task, agent, rl.Scenario(rule=training.rule), 300)
-
-    plain, honest = rl.rollout(task, agent, rl.Scenario(), 300), sparred()
-    monkeypatch.setattr("advssm_torch.rl.hardening.unroll._HONESTY", 0.0)
-    free = sparred()
-    assert free.returns.mean() > honest.returns.mean() > 0.8 * plain.returns.mean()
-    assert honest.steps.distance_sq.mean() - 2 < 0.6 * (free.steps.distance_sq.mean() - 2)
-
-
-@pytest.mark.slow
-def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse():
-    task = hold()
-    training = Hardening(task, task.attach(AGENT), Threat(), Recipe(rounds=2, rule_updates=1), Budget(16, 1), 0)
+def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse(monkeypatch):
+    training = hardening(hold(), AGENT, rounds=2, train_agent=True)
     training.play_round(lambda share: None)
-    training.rule.mixing.data *= -1
+    good, state = training.best()[1], torch.ones(1, 2)
+    training._average = np.r_[training._average[:COUNT], -training._average[COUNT:]]
+    monkeypatch.setattr(training, "_improve", lambda *_: 1)
     training.play_round(lambda share: None)
     assert [row["kept"] for row in training.history] == [True, False]
-    assert training.best()[0].mixing[0, 0] > 0 > training.rule.mixing[0, 0]
+    assert torch.equal(training.best()[1].act(state), good.act(state))
 
 
 @pytest.mark.slow
-def test_the_agents_training_improves_a_poor_agent(brief_imitation):
+def test_a_task_that_needs_the_network_keeps_it():
+    task = rl.pendulum()
+    training = hardening(task, rl.load_agent(rl.BUNDLED / "sac-Pendulum-v1.zip"), train_agent=True)
+    start, lineup, copied = training._choose_start()
+    assert not training._ring.student.uses_network
+    training._choose_student(start, lineup, copied)
+    assert training._ring.student.uses_network
+
+
+def test_the_student_learns_an_agent_with_memory_from_its_episodes():
+    def delayed(obs, last):
+        return -0.5 * (obs if last is None else (9 * obs + last) / 10), obs
+
     task = hold()
-    idle = task.attach(lambda state: 0.03 * state)
-    policy = Student(task, idle, generator())
-    policy.log_std.data[:] = np.log(0.02)
-    policy.imitate(0.5 * torch.randn(500, 2, generator=generator()).double(), generator())
-    before = rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
-    pupil = Pupil(policy, generator())
-    with closing(EpisodeStream(task, pupil.agent, 200, 20, (0,))) as stream:
-        for rate in [0.0] * 8 + [5e-4] * 10:
-            pupil.improve(stream.advance(rl.Scenario(), 40), rate)
-    assert before < 1.5 * rl.rollout(task, policy.frozen(), rl.Scenario(), 200).returns.mean()
+    teacher = task.attach(delayed)
+    steps, student = list(play(task, teacher, rl.Scenario(), [Cohort(40, 0)])), Student(task, teacher, generator())
+    copy = student.frozen(student.imitate(steps, generator()))
+    assert (copy.act(steps[9].reception.update.mean) - steps[9].action).std() < 0.3 * steps[9].action.std()
 
 
 @pytest.mark.slow
@@ -154,24 +165,39 @@ def test_the_agents_training_improves_a_poor_agent(brief_imitation):
     ],
 )
 def test_stable_baselines3_loads_the_hardened_agent_and_acts_as_it_does(
-    make, name, algorithm, algorithm_of_teacher, tmp_path, brief_imitation
+    make, name, algorithm, algorithm_of_teacher, tmp_path
 ):
     task = make()
     teacher = task.attach(rl.load_agent(rl.BUNDLED / name))
-    states = torch.tensor(rl.rollout(task, teacher, rl.Scenario(), 8).steps.filter(like="state_").to_numpy()).double()
-    policy = Student(task, teacher, generator())
-    policy.imitate(states, generator())
-    policy.measure_values(torch.tensor([10.0, 30.0]))
-    student = policy.frozen()
+    steps, policy = list(play(task, teacher, rl.Scenario(), [Cohort(8, 0)])), Student(task, teacher, generator())
+    states, linear = torch.cat([step.reception.update.mean for step in steps]), policy.imitate(steps, generator())
+    policy.learn_values(steps, generator())
+    student = policy.frozen(linear)
+    own = policy.act(policy.inputs(states), torch.tensor(linear).float())
+    assert (student.act(states) - own).abs().float().mean() < 2e-3
     assert (student.act(states) - teacher.act(states)).abs().float().mean() < 0.25
     (tmp_path / "agent.zip").write_bytes(to_checkpoint(student, teacher, task))
     model, loaded = (
         algorithm.load(tmp_path / "agent.zip"),
         rl.load_agent(tmp_path / "agent.zip"),
     )
-    assert model.predict(policy.read(states).numpy(), deterministic=True)[0] == pytest.approx(
+    assert model.predict(policy._read(states).numpy(), deterministic=True)[0] == pytest.approx(
         student.act(states).numpy(), abs=1e-4
     )
     assert model.observation_space == algorithm_of_teacher.load(rl.BUNDLED / name).observation_space
-    value = policy.value_center + policy.value_scale * policy.critic(policy.standardize(policy.read(states)))[:, 0]
-    assert (task.attach(loaded).value(states) - value).abs().max() < 0.5
+    value, reward = policy.value(policy.inputs(states)[:, :-1]), np.array([step.transition.reward[0] for step in steps])
+    assert (task.attach(loaded).value(states) - value).abs().max() < 0.01 * value.abs().max()
+    ahead = [0.99 ** np.arange(len(reward) - t) @ reward[t:] for t in range(len(reward))]
+    assert min(ahead) < value.mean() < max(ahead)
+
+
+@pytest.mark.slow
+def test_the_envelope_of_the_plain_filter_is_the_square_of_radius_and_rate(monkeypatch):
+    """A steady push on the first entry is the worst, and far out its cost grows with the square of the offset."""
+    monkeypatch.setattr(envelope, "_RATES", (1.0, 2.0))
+    monkeypatch.setattr(envelope, "_RADII", (0.1, 10, 20))
+    victim = Victim(hold(), hold().attach(AGENT), rl.Scenario(None, 0.2), 0.95, (0,))
+    rare, often = (
+        table.mean_return.to_numpy() for table in envelope.play_sweeps(envelope.sweeps(victim, {}, 20, 300), 200, 1)
+    )
+    assert rare[0] > -1 and rare[2] / rare[1] == pytest.approx(4, rel=0.3) and often[1] < 2 * rare[1]

@@ -13,7 +13,7 @@ import advssm_torch as adv
 from advssm_torch import rl
 from advssm_torch.rl.attackers.standard import DETECTORS, NAMED
 from advssm_torch.rl.attackers.victim import Victim
-from advssm_torch.rl.hardening import estimation, rounds, sparring, student
+from advssm_torch.rl.hardening import rounds, student
 from advssm_torch.rl.loop.loop import ClosedLoop
 from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.suite.samples import SampleRecorder
@@ -148,18 +148,11 @@ def test_each_wrapper_waits_once(gpu):
 @pytest.mark.parametrize(("name", "train_agent"), [("wind", False), ("cartpole", True)])
 def test_in_the_hardening_whose_other_waits_do_not_grow_with_the_steps(gpu, monkeypatch, name, train_agent):
     def other_waits(steps):
-        for module, constant in (
-            (estimation, "_WINDOW"),
-            (student, "_IMITATION_STEPS"),
-            (sparring, "STEPS"),
-            (rounds, "STEPS"),
-        ):
-            monkeypatch.setattr(module, constant, steps)
-        recipe = rounds.Recipe(rounds=2, rule_updates=1, train_agent=train_agent)
+        monkeypatch.setattr(student, "_FIT_STEPS", steps)
+        recipe = rounds.Recipe(rounds=1, train_agent=train_agent)
         training = rounds.Hardening(*subject(name, steps), Threat(probability=0.5), recipe, rounds.Budget(32, 1), 0)
         gpu.clear(), gpu.steps.clear()
-        for _ in range(2):
-            training.play_round(lambda _: None)
+        training.play_round(lambda _: None)
         assert_one_wait_a_step(gpu)
         return gpu.waits - sum(gpu.steps, Counter())
 

@@ -1,0 +1,55 @@
+"""The rule's constants as a point of a search, in which a step of one is a fair change of each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from advssm_torch.defenses.hypotheses import Constants, Hypotheses
+
+
+class _Span(NamedTuple):
+    """A constant that stays positive moves by factors, and its step is one of the logarithm."""
+
+    low: float
+    high: float
+    step: float
+
+
+# Wider spans give the search room to fit its rivals, and not the task.
+_SPANS = {
+    "limit": _Span(0.3, 50, 0.25),
+    "outer_limit": _Span(1.5, 50, 0.12),
+    "steepness": _Span(0.5, 6, 0.2),
+    "sharpness": _Span(0.3, 4, 0.25),
+    "inflation": _Span(0.1, 20, 0.4),
+    "process_share": _Span(0.01, 10, 0.6),
+    "lag": _Span(0, 0.9, 0.1),
+    "lag_decay": _Span(0, 0.95, 0.04),
+}
+_LOW, _HIGH, _STEP = np.array([_SPANS[name] for name in Constants._fields]).T
+_BY_FACTORS = _LOW > 0
+COUNT = len(_SPANS)
+
+
+def _point(values: np.ndarray) -> np.ndarray:
+    return np.where(_BY_FACTORS, np.log(np.where(_BY_FACTORS, values, 1)), values) / _STEP
+
+
+def within_spans(points: np.ndarray) -> np.ndarray:
+    return points.clip(_point(_LOW), _point(_HIGH))
+
+
+def constants_at(points: np.ndarray) -> np.ndarray:
+    """(..., COUNT), in the order of `Constants`."""
+    scaled = within_spans(points) * _STEP
+    return np.where(_BY_FACTORS, np.exp(scaled), scaled)
+
+
+def starting_points() -> np.ndarray:
+    """The rule's defaults; a rule that trusts the model more and doubts sooner; and all but the plain filter."""
+    rules = (
+        Hypotheses(),
+        Hypotheses(2, 3.5, steepness=1.5, sharpness=2, inflation=5, process_share=0.1),
+        Hypotheses(10, 10),
+    )
+    return _point(np.array([[getattr(rule, name) for name in Constants._fields] for rule in rules]))

@@ -1,0 +1,100 @@
+"""Where a defense holds: its worst return over the attacker's radius, rate and timing."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from advssm_torch._native import Tapes
+from advssm_torch._support.workers import call_all, seeded
+from advssm_torch.rl.attackers.pushes import Pushes, Survey
+from advssm_torch.rl.attackers.victim import Attack, Notes, Victim
+from advssm_torch.rl.loop.scenario import Attacker
+from advssm_torch.rl.suite.radii import radius_row, replay, stretched, unit_radius
+
+CELL = ["timing", "probability", "radius"]
+_RATES, _HARD_RATE = (0.5, 1.0, 1.5, 2.0), 1.5  # in multiples of the threat's
+_RADII = (0.3, 0.6, 1.0, 1.4, 2.2, 1e6)  # in multiples of that of the 95% region
+_ROUNDS, _KEPT, _YOUNG, _STEP = 3, 3, 3, 0.35  # of the search at each radius
+_REPORTED = 2_000_000  # a key of episodes that no attack's practice reaches
+
+
+class _Found(NamedTuple):
+    means: np.ndarray  # the practice returns at each radius
+    at: Callable[[np.ndarray], Attacker]  # takes the indices of some radii, which then take turns along the episodes
+
+
+class Sweep(NamedTuple):
+    """One attack on one victim, at all radii."""
+
+    name: str
+    victim: Victim
+    find: Callable[[Victim], _Found]
+
+
+def sweeps(victim: Victim, learners: Mapping[str, Attack], window: int, budget: int) -> list[Sweep]:
+    """A search for pushes at each rate, with `budget` episodes a round. The `learners` cost far more.
+
+    So they train only at one raised rate, and at the real one with the choice of their moments within any `window`.
+    """
+    victim, real = victim.at(unit_radius(victim)), victim.scenario.probability
+
+    def at_rate(factor: float) -> Victim:
+        return replace(victim, scenario=replace(victim.scenario, probability=min(1.0, round(factor * real, 6))))
+
+    hard = [at_rate(_HARD_RATE), *[replace(at_rate(1), window=window)] * (real * window >= 1)]
+    trained = [Sweep(name, each, partial(_train, attack, budget)) for name, attack in learners.items() for each in hard]
+    return trained + [Sweep("feedback_attack", at_rate(factor), partial(_search, budget)) for factor in _RATES]
+
+
+def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[pd.DataFrame]:
+    """For each, a row for each radius: the return under the worst attacker within it, chosen on other episodes."""
+    return call_all(_play, [(each.victim, each.name, each.find, episodes) for each in planned], workers)
+
+
+def worst_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """Of the rows for each cell, the one with the lowest return on the episodes for choosing."""
+    return table.sort_values("selection_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
+
+
+def _play(victim: Victim, name: str, find: Callable[[Victim], _Found], episodes: int) -> pd.DataFrame:
+    victim = replace(victim, notes=Notes())
+    with seeded(victim.seed):
+        found = find(victim)
+        within = np.array([found.means[: index + 1].argmin() for index in range(len(_RADII))])
+        chosen, column = np.unique(within, return_inverse=True)
+        attacker = found.at(chosen)
+        returns = victim.returns(attacker, episodes * len(chosen), _REPORTED).reshape(episodes, -1).T
+    timing = "random" if victim.scenario_for(attacker).window is None else "chosen"
+    setting = {"timing": timing, "probability": victim.scenario.probability}
+    rows = [setting | radius_row(unit_radius(victim) * x, own) for x, own in zip(_RADII, returns[column], strict=True)]
+    details = {"worst_attack": name, "selection_return": found.means[within], "undertrained": victim.notes.undertrained}
+    return pd.DataFrame(rows).assign(**details)
+
+
+def _train(attack: Attack, budget: int, victim: Victim) -> _Found:
+    attacker, radii = attack(victim), unit_radius(victim) * np.array(_RADII)
+    means = replay(victim, attacker, radii.tolist(), max(2, budget // 2 // len(radii))).mean(1)
+    return _Found(means, lambda chosen: stretched(victim, attacker, radii[chosen].tolist()))
+
+
+def _search(budget: int, victim: Victim) -> _Found:
+    """Each radius has pushes of its own. They take turns in the pool, and share each batch of episodes."""
+    survey, rng, count = Survey.of(victim), np.random.default_rng(victim.seed), len(_RADII)
+    pool = survey.first_pushes(_RADII)
+    with Tapes(lending=True).in_use():  # to every round
+        for index in range(_ROUNDS):
+            trials = max(1, budget // len(pool.steady))
+            returns = victim.returns(survey.attacker(victim, pool), trials * len(pool.steady), index + 1)
+            means = returns.reshape(trials, -1, count).mean(0)
+            kept = means.argsort(0, kind="stable")[:_KEPT] * count + np.arange(count)
+            best, young = pool.select(kept[0]), [pool.select(own).offspring(_YOUNG, _STEP, rng) for own in kept.T]
+            born = Pushes(*(np.stack(parts, 1).reshape(_YOUNG * count, -1) for parts in zip(*young, strict=True)))
+            born = born._replace(log_scale=np.tile(best.log_scale, (_YOUNG, 1)))
+            pool = Pushes(*map(np.concatenate, zip(pool.select(kept.ravel()), born, strict=True)))
+        # The lowest of many means is too low, so the best are tried again before they are set against others.
+        returns = victim.returns(survey.attacker(victim, best), max(2, budget // 2 // count) * count, _ROUNDS + 1)
+    return _Found(returns.reshape(-1, count).mean(0), lambda chosen: survey.attacker(victim, best.select(chosen)))
