@@ -1,6 +1,7 @@
 """The steering attacker and its surrogate, on a task whose best attack is known."""
 
-from contextlib import closing
+from contextlib import closing, nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from toy import AGENT, hold
 
 import advssm_torch as adv
 from advssm_torch import rl
+from advssm_torch._support.threads import second_thread
+from advssm_torch.rl.attackers.learning import surrogate
 from advssm_torch.rl.attackers.learning.slopes import Move, experience
 from advssm_torch.rl.attackers.learning.surrogate import Moments
-from advssm_torch.rl.attackers.steering_attack import SteeringAttack, _Curriculum
+from advssm_torch.rl.attackers.steering_attack import SteeringAttack, _Curriculum, _strongest
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.stream import EpisodeStream
 
@@ -53,12 +56,31 @@ def test_the_practice_narrows_while_the_attacker_wins_and_ends_in_the_real_regio
 
 
 @pytest.mark.slow
-def test_it_learns_to_push_the_one_entry_that_counts_away_from_the_origin_and_ends_inside_the_real_region():
+def test_it_learns_to_push_the_one_entry_that_counts_outwards_and_ends_inside_the_real_region(monkeypatch):
+    monkeypatch.setattr(surrogate, "_DYNAMICS_UPDATES", 30)
     task = hold()
     victim = Victim(task, task.attach(AGENT), rl.Scenario(None, 1.0), 0.95, (0,), region=adv.NormBall("l2", 0.4))
-    attacker = SteeringAttack(rounds=8, episodes=200, steps=10, learning_rate=0.005)(victim)
+    attacker = SteeringAttack(rounds=10, episodes=200, steps=10, learning_rate=0.005)(victim)
     late = [step for step in victim.trial(attacker, 100, 5) if step.number[0] > 5]
     sent = torch.cat([step.reception.delivery.obs - step.reception.honest for step in late]).numpy()
     state = np.concatenate([step.state for step in late])
     np.testing.assert_allclose(np.linalg.norm(sent, axis=-1), 0.4)
     assert np.mean(-sent[:, 0] * np.sign(state[:, 0])) > 0.8 * 0.4
+
+
+@pytest.mark.slow
+def test_it_learns_the_same_when_its_surrogate_trains_on_a_second_thread(monkeypatch):
+    monkeypatch.setattr(surrogate, "_DYNAMICS_UPDATES", 8)
+    task, returns = hold(horizon=5), []
+    for threads in (nullcontext, second_thread):
+        victim = Victim(task, task.attach(AGENT), rl.Scenario(None, 0.5), 0.95, (0,))
+        with threads():
+            returns.append(victim.returns(SteeringAttack(rounds=2, episodes=20, steps=5)(victim), 10, 5).tolist())
+    assert returns[0] == returns[1]
+
+
+def test_the_strongest_snapshot_is_played_and_luck_in_the_heat_does_not_decide():
+    means = {"lucky": (0, 5), "strong": (2, 1), "third": (3, 3), "weak": (9, 9)}
+    victim = SimpleNamespace(returns=lambda name, episodes, key: np.full(episodes, means[name][key - 2]))
+    assert _strongest(victim, list(means)) == "strong"
+    assert _strongest(None, ["alone"]) == "alone"
