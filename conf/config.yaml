@@ -46,6 +46,7 @@ hydra:
       Audit an agent, on a built-in task or on any Gymnasium task:
         advssm experiment=worst_case agent.path=dqn-CartPole-v1.zip
         advssm experiment=worst_case task=gym task.id=LunarLander-v3 agent.path=A.zip
+        advssm experiment=first_look task=gym task.id=Hopper-v5 agent.path=A.zip
       Train a defense for it, and with experiment.train_agent=true the agent too:
         advssm experiment=harden agent.path=dqn-CartPole-v1.zip
       Audit the log of a drone, a robot or a receiver, or a table:
