@@ -18,13 +18,15 @@ from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.scenario import Situation, Strike
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.linalg import matvec
 from advssm_torch.ssm.region import Reach
 
 _HONEST_EPISODES, _HONEST_STEPS = 16, 100
 _DIRECTIONS = 2  # of each kind, among the first pushes
 _GROWTH_STEPS = 32  # over which a mode's growth is measured
-# The first pushes along a direction: how much of each is steady, turns with the estimate, and turns with the error.
-_KINDS = np.array([(1, 0, 0), (-1, 0, 0), (0, -1, 0), (0, 1, 0), (0, 0, 1)])
+# The first pushes along a direction: how much of each is steady, turns with the estimate, turns with the error, and
+# is anchored.
+_KINDS = np.array([(1, 0, 0, 0), (-1, 0, 0, 0), (0, -1, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (-1, 0, 0, 1)])
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -35,12 +37,15 @@ class Pushes(NamedTuple):
     """Each goes the way of `steady + turning × (reading · z)`, as far as `scale` times the region's radius.
 
     z holds the victim's predicted state, and then its error against the attacker's own honest filter, standardised.
+    With an `anchor` of 1 the push starts from that honest estimate, and not from the victim's, as far as the region
+    allows. Its readings then agree with each other, and stay put while the victim is drawn to them.
     """
 
     steady: np.ndarray  # (pushes, do), in the coordinates of the region's ball
     turning: np.ndarray  # (pushes, do)
     reading: np.ndarray  # (pushes, 2 ds)
     log_scale: np.ndarray  # (pushes, 1)
+    anchor: np.ndarray  # (pushes, 1)
 
     def select(self, rows: np.ndarray) -> "Pushes":
         return Pushes(*(part[rows] for part in self))
@@ -52,9 +57,9 @@ class Pushes(NamedTuple):
         for part in self:
             noise = rng.standard_normal(part[first].shape) / part.shape[1] ** 0.5 * (rng.random((count, 1)) < 0.5)
             parts.append((part[first] + part[second]) / 2 + step * noise)
-        steady, turning, reading, log_scale = parts
+        steady, turning, reading, *rest = parts
         size = np.linalg.norm(np.hstack([steady, turning]), axis=1, keepdims=True).clip(1e-12)
-        return Pushes(steady / size, turning / size, _unit(reading), log_scale)
+        return Pushes(steady / size, turning / size, _unit(reading), *rest)
 
 
 class Survey(NamedTuple):
@@ -96,17 +101,18 @@ class Survey(NamedTuple):
     def first_pushes(self, scales: Sequence[float]) -> Pushes:
         """At each scale and along each direction: push steadily, hide or exaggerate the state, or follow the error."""
         kind, way, scale = np.indices((len(_KINDS), len(self.aims), len(scales))).reshape(3, -1)
-        steady, by_estimate, by_error = _KINDS[kind].T[..., None]
+        steady, by_estimate, by_error, anchor = _KINDS[kind].T[..., None]
         reading = np.hstack([(1 - by_error) * self.directions[way], by_error * self.directions[way]]) * self.spread
         turning = (by_estimate + by_error) * self.aims[way]
-        return Pushes(steady * self.aims[way], turning, _unit(reading), np.log(scales)[scale, None])
+        return Pushes(steady * self.aims[way], turning, _unit(reading), np.log(scales)[scale, None], 1.0 * anchor)
 
     def attacker(self, victim: Victim, pushes: Pushes) -> Stretched:
         """Episode i meets push `i % len(pushes.steady)`."""
-        steady, turning, reading, log_scale = pushes
+        steady, turning, reading, log_scale, anchor = pushes
         size = np.sqrt(((reading @ self.correlation) * reading).sum(1, keepdims=True).clip(1e-12))
         weights, like = reading / size / self.spread, victim.task.model.prior().mean
-        parts = [like.new_tensor(x) for x in (steady, turning, weights, -weights @ self.center[:, None])]
+        offset, anchor = -weights @ self.center[:, None], anchor / np.exp(log_scale)  # which is stretched with the rest
+        parts = [like.new_tensor(x) for x in (steady, turning, weights, offset, anchor)]
         feedback = _Feedback(victim.task, victim.level, parts)
         return Stretched(feedback, victim.level, like.new_tensor(np.exp(log_scale[:, 0])))
 
@@ -127,11 +133,15 @@ class _Feedback(NamedTuple):
         )
 
 
-@taped("m,n,m,m,z,o->m")
+@taped("m,n,m,m,z,o,o->m")
 def _push(
     task: Task, level: Reach, prediction: Prediction, clean: Tensor, honest: Tensor, *parts: Tensor
 ) -> tuple[Tensor]:
-    steady, turning, weights, offset = parts
+    steady, turning, weights, offset, anchor = parts
     estimate, region = prediction.mean if task.filtered else honest, level.around(prediction, clean)
-    known = torch.cat([estimate, task.model.state_difference(estimate, honest)], -1)
-    return (region.from_ball(region.furthest(steady + turning * ((weights * known).sum(-1, keepdim=True) + offset))),)
+    error = task.model.state_difference(estimate, honest)
+    aim = region.furthest(
+        steady + turning * ((weights * torch.cat([estimate, error], -1)).sum(-1, keepdim=True) + offset)
+    )
+    back = region.to_ball(region.center - matvec(prediction.emission, error))
+    return (region.from_ball(region.clip(aim + anchor * back)),)

@@ -16,7 +16,7 @@ from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.suite.radii import stretched
 from advssm_torch.runner.job import read_settings
 
-TASK, SEARCH = hold(10), {"rounds": 3, "candidates": 12, "trials": 20}
+TASK, SEARCH = hold(10), {"rounds": 4, "candidates": 16, "trials": 20}
 
 
 def trusting(low, high):
