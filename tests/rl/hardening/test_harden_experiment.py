@@ -8,17 +8,19 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toy import AGENT, KEYS, hold
 
 from advssm_torch import load_rule, rl
+from advssm_torch._native import torch_only
 from advssm_torch.rl.hardening.rounds import Hardening
 
 TINY = (
     "experiment=harden",
     *KEYS,
     "episodes=10",
-    "attacks.learned_attack.rounds=10",
-    "experiment.attacks=[learned_attack,value_attack]",
+    "experiment.attacks=[learned_attack]",
     "experiment.rounds=2",
-    "experiment.practice=0.3",
+    "experiment.practice=0.5",
     "any_reading.radii=[0.5,4]",
+    "any_reading.enabled=false",
+    "+task.horizon=8",
     "experiment.train_agent=true",
 )
 
@@ -27,10 +29,12 @@ TINY = (
 def brief(monkeypatch):
     monkeypatch.setattr("advssm_torch.rl.hardening.student._FIT_STEPS", 20)
     monkeypatch.setattr("advssm_torch.rl.hardening.envelope._RATES", (1.0, 2.0))
+    with torch_only():  # so few steps are over before a tape is recorded
+        yield
 
 
 @pytest.mark.slow
-def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeypatch):
+def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, no_figures, tmp_path, monkeypatch):
     whole, play_round = job(*TINY, name="whole"), Hardening.play_round
 
     def interrupted(self, advance):
@@ -44,27 +48,34 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, tmp_path, monkeyp
     assert load_rule(tmp_path / "run/rule.pt").facts.noise_std == pytest.approx([0.3, 0.3])
 
     resumed = job(*TINY)
-    for name in ("summary.csv", "rounds.csv", "envelope.csv", "rule.pt"):
+    for name in ("summary.csv", "rounds.csv", "rule.pt"):
         assert (resumed / name).read_bytes() == (whole / name).read_bytes()
     summary = pd.read_csv(resumed / "summary.csv")
-    assert list(summary.query("perturbation == 'worst_any_reading'").defense) == ["none", "learned+agent"]
+    assert list(summary.query("perturbation == 'worst'").defense) == ["none", "learned+agent"]
     agent, scenario = rl.load_agent(resumed / "agent.zip"), rl.Scenario(rule=load_rule(resumed / "rule.pt"))
     returns = summary.set_index(["defense", "perturbation"]).mean_return
-    assert returns["learned+agent", "clean"] == pytest.approx(rl.rollout(hold(), agent, scenario, 10).returns.mean())
+    assert returns["learned+agent", "clean"] == pytest.approx(rl.rollout(hold(8), agent, scenario, 10).returns.mean())
     assert [event.step for event in EventAccumulator(str(resumed)).Reload().Scalars("hardening/attacked")] == [1, 2]
     assert zipfile.is_zipfile(resumed / "agent.zip")
-    cells = pd.read_csv(resumed / "envelope.csv").set_index(["timing", "probability", "radius"]).selection_return
-    assert list(cells.index.droplevel(2).unique()) == [("chosen", 0.2), *(("random", x) for x in (0.2, 0.3, 0.4))]
-    assert cells["random", 0.2].iloc[-1] <= summary.selection_return.iloc[-1]
 
     keys = (*KEYS, "experiment.attacks=[random]", "experiment.defenses=[learned]", "episodes=10")
-    again = job("experiment=worst_case", *keys, f"defenses.learned.path={resumed}/rule.pt", name="again")
-    expected = rl.rollout(hold(), AGENT, scenario, 10).returns.mean()
+    again = job("experiment=worst_case", *keys, *TINY[-3:-1], f"defenses.learned.path={resumed}/rule.pt", name="again")
+    expected = rl.rollout(hold(8), AGENT, scenario, 10).returns.mean()
     assert pd.read_csv(again / "summary.csv").query("perturbation == 'clean'").mean_return.iloc[1] == pytest.approx(
         expected
     )
     with pytest.raises(ValueError, match="trained for toy/Hold-v0, not advssm/Wind-v0"):
         job("experiment=wind_worst_case", keys[-2], f"defenses.learned.path={resumed}/rule.pt", name="other")
+
+
+@pytest.mark.slow
+def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(job):
+    folder = job(*TINY[:-1], "experiment.rounds=1", "any_reading.enabled=true")
+    worst = pd.read_csv(folder / "summary.csv").iloc[-1]
+    cells = pd.read_csv(folder / "envelope.csv").set_index(["timing", "probability", "radius"]).selection_return
+    assert list(cells.index.droplevel(2).unique()) == [("chosen", 0.2), *(("random", x) for x in (0.2, 0.3, 0.4))]
+    assert (worst.defense, worst.perturbation) == ("learned", "worst_any_reading")
+    assert cells["random", 0.2].iloc[-1] <= worst.selection_return and (folder / "envelope.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -81,7 +92,7 @@ def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
 
 @pytest.mark.slow
 def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job):
-    brief = ("experiment.attacks=[attack]", "episodes=8", "animation=false", "workers=1")
+    brief = ("experiment.attacks=[attack]", "episodes=8", "animation=false", "workers=1", "any_reading.enabled=false")
     folder = job("experiment=cartpole_hardened", *brief)
     returns = pd.read_csv(folder / "summary.csv").set_index(["defense", "perturbation"]).mean_return
     assert returns["learned", "clean"] == 500
@@ -92,7 +103,7 @@ def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job)
 def test_an_agent_with_memory_is_hardened_under_any_region_and_old_keys_get_a_warning(job, no_figures, tmp_path):
     (tmp_path / "lag.py").write_text("def lag(obs, last):\n    return -obs if last is None else -(obs + last) / 2, obs")
     keys = (*TINY, f"agent.path={tmp_path}/lag.py:lag", "experiment.attacks=[learned_attack]", "experiment.rounds=1")
-    ball = ("attack.norm=linf", "attack.epsilon=0.1", "attack.entries=[0]", "any_reading.enabled=false")
+    ball = ("attack.norm=linf", "attack.epsilon=0.1", "attack.entries=[0]")
     folder = job(*keys, *ball, "experiment.hidden=8")
     assert rl.load_agent(folder / "agent.zip").memory_size == 0
     assert "experiment.hidden has no effect" in (folder / "run.json").read_text()

@@ -1,0 +1,91 @@
+"""What a hardening gains, on three seeds of CartPole and on two other tasks."""
+
+from manual.cells import markdown, plus_minus
+from manual.commands import Command, Measured
+from manual.tables import table
+
+SEEDS = (0, 1, 2)
+_HARDEN = "advssm experiment=harden animation=false"
+_DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
+_FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
+
+PAIRS = [
+    Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_FEWER_ATTACKS}" * bool(seed))
+    for seed in SEEDS
+]
+RULES = [
+    Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} seed={seed}") for seed in SEEDS
+]
+_TASKS = {
+    "LunarLander; RL Zoo PPO": Command(
+        "harden_lander",
+        f"{_HARDEN} {_AGENT_TOO} {_FEWER_ATTACKS} {_SHORT_MAP} task=gym task.id=LunarLander-v3 task.noise=0.5 "
+        "agent.path=$AGENTS/ppo-LunarLander-v2.zip",
+        ("Box2D",),
+    ),
+    "InvertedPendulum; [linear](examples/upright.py)": Command(
+        "harden_mujoco",
+        f"{_HARDEN} {_AGENT_TOO} {_FEWER_ATTACKS} {_SHORT_MAP} task=gym task.id=InvertedPendulum-v5 "
+        "task.noise=[0.05,0.02,0.1,0.1] +task.env_kwargs.max_episode_steps=250 "
+        "agent.path=docs/examples/upright.py:force",
+        ("mujoco",),
+    ),
+}
+ENVELOPE = "The hardened pair's worst return, over the attacker's radius, rate and timing"
+
+
+def _clean_and_worst(run: Measured, defense: str) -> list[str]:
+    rows = ("clean", "worst_any_reading")
+    return [plus_minus(run.estimate("mean_return", defense=defense, perturbation=row)) for row in rows]
+
+
+def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
+    widest = {"timing": timing, "probability": probability, "radius": run.rows("envelope").radius.max()}
+    return plus_minus(run.estimate("mean_return", "envelope", **widest))
+
+
+@table(*PAIRS)
+def hardened_pair(*runs: Measured) -> str:
+    rows = [
+        [
+            seed,
+            *_clean_and_worst(run, "none"),
+            _clean_and_worst(run, "learned+agent")[0],
+            *(_at_any_radius(run, *cell) for cell in (("random", 0.2), ("chosen", 0.2), ("random", 0.3))),
+        ]
+        for seed, run in zip(SEEDS, runs, strict=True)
+    ]
+    header = [
+        "seed",
+        "before: clean",
+        "worst",
+        "after: clean",
+        "**worst**",
+        "with chosen timing",
+        "at 30% of the steps",
+    ]
+    figures = runs[0].figure("worst_case", "Seed 0 under each attack", "hardened"), runs[0].figure("envelope", ENVELOPE)
+    return "\n\n".join([markdown(header, rows), *figures])
+
+
+@table(*RULES)
+def hardened_rule(*runs: Measured) -> str:
+    rows = [
+        [seed, _clean_and_worst(run, "learned")[0], _at_any_radius(run, "random", 0.2)]
+        for seed, run in zip(SEEDS, runs, strict=True)
+    ]
+    return markdown(["seed", "clean", "**worst**"], rows)
+
+
+@table(*_TASKS.values())
+def hardened_tasks(*runs: Measured) -> str:
+    rows = [
+        [
+            label,
+            *_clean_and_worst(run, "none"),
+            _clean_and_worst(run, "learned+agent")[0],
+            _at_any_radius(run, "random", 0.2),
+        ]
+        for label, run in zip(_TASKS, runs, strict=True)
+    ]
+    return markdown(["task; agent", "before: clean", "worst", "after: clean", "**worst**"], rows)
