@@ -9,7 +9,7 @@ PUBLISHED = {"Walker2d": (4132, 2932), "Hopper": (3624, 2642)}  # the WocaR pape
 ATTACKS = ("action_attack", "steering_attack")
 SHORT = "episodes=40 attacks.steering_attack.rounds=200"
 # Of the few limits that were tried on clean episodes at seed 1, the tightest that mostly kept the hopper on its foot.
-RULES = "defenses.huber.strength=6 defenses.hypotheses.strength=6 defenses.hypotheses.outer_limit=10.8"
+RULES = "defenses.huber.strength=6 defenses.hypotheses.strength=3 defenses.hypotheses.outer_limit=7"
 
 
 def _command(name: str, task: str, keys: str) -> Command:
@@ -47,7 +47,7 @@ def robust_agents(*runs: Measured) -> str:
 
 @table(HOPPER, FILTERED)
 def filter_in_front(bare: Measured, filtered: Measured) -> str:
-    rules = {"none": "the plain filter", "huber": "`huber` at 6", "hypotheses": "`hypotheses` at 6"}
+    rules = {"none": "the plain filter", "huber": "`huber` at 6", "hypotheses": "`hypotheses` at 3"}
     rows = [
         ["no noise, no filter", *_returns(bare)],
         *([text, *_returns(filtered, name)] for name, text in rules.items()),

@@ -22,6 +22,7 @@ from advssm_torch.rl.tasks.observation_wrappers import RevealEntries, training_w
 from advssm_torch.rl.tasks.task import Task
 from advssm_torch.ssm.nonlinear import NonlinearSSM
 
+_LISTED_ENTRIES = 12  # more would fill the verdict
 FORMAT_VERSION = 1
 _LARGEST_FILE = 2**28  # bytes, unpacked
 Width = Annotated[int, Field(ge=0, le=1024)]
@@ -58,10 +59,15 @@ class FittedTask(Task):
     def describe(self) -> list[str]:
         entries, kind = self.fit.entries, "with a small network" if self.fit.hidden[0] else "as a linear map"
         noise = ", ".join(f"{level:.2g}" for level in entries.noise)
+        sensor = f"entries {entries.sensor} with noise [{noise}]"
+        if len(entries.noise) > _LISTED_ENTRIES:
+            sensor = (
+                f"{len(entries.noise)} entries with noise from {min(entries.noise):.2g} to {max(entries.noise):.2g}"
+            )
         exact = f" Entries {entries.exact} reach the filter exactly, and are never attacked." if entries.exact else ""
         return [
             f"The model was fitted to {self.fit.steps:,} steps, {kind}; returns come from the real environment.",
-            f"The sensor reads entries {entries.sensor} with noise [{noise}].{exact}",
+            f"The sensor reads {sensor}.{exact}",
         ]
 
     def save(self, path: str | Path) -> None:
