@@ -75,13 +75,13 @@ attacks:
     discount: 0.99
   steering_attack:
     build: advssm_torch.rl.attackers.steering_attack:SteeringAttack
-    rounds: 600
+    rounds: 400
     episodes: 64
     steps: 32
     hidden: 64
     learning_rate: 0.002
     discount: 0.995
-    widening: 3.0 # of the region at the start of its practice
+    widening: 4.0 # of the region at the start of its practice
   value_attack:
     build: advssm_torch.rl.attackers.value_attack:ValueAttack
     rounds: ${..learned_attack.rounds}

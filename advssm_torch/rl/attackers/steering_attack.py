@@ -30,11 +30,11 @@ from advssm_torch.ssm.autodiff import value_and_gradient
 
 _DEFAULT = defaults("arena").attacks.steering_attack
 _HONEST_EPISODES = 8
-_WINS = 2.5  # that the practice aims at, in as many steps as an honest episode has
+_WINS = 1.2  # that the practice aims at, in as many steps as an honest episode has
 _WINS_RATE = 0.3  # of their running mean
 _PACE = 6.0  # how far the widening's logarithm could move over a whole training
-_NARROWING = (0.25, 0.75)  # the shares of the training between which the widest region shrinks to the real one
-_SNAPSHOT_ROUNDS = 30  # between the attackers that are kept, over the training's second half
+_NARROWING = (0.3, 0.7)  # the shares of the training between which the widest region shrinks to the real one
+_SNAPSHOT_ROUNDS = 25  # between the attackers that are kept, over the training's second half
 _HEAT, _FINALISTS, _FINAL = 12, 3, 36  # episodes for each of those, how many go on, and their further episodes
 
 
@@ -94,11 +94,6 @@ class _Curriculum:
         self._widest, self._rounds, self._honest, self._length = widest, rounds, honest, length
         self.widening, self._wins = widest, _WINS
 
-    @property
-    def bonus(self) -> float:
-        """For each step that the victim lasts. The discount hides most of what a fall costs it."""
-        return self.widening * self._honest / self._length
-
     def observe(self, segment: Segment, done: float) -> None:
         terminated = segment.joined(lambda step: step.transition.terminated[~step.transition.alive])
         wins = np.count_nonzero(terminated & (segment.returns < self._honest)) * self._length / len(segment.reward)
@@ -150,7 +145,7 @@ class SteeringAttack(Options):
                 with alongside(partial(learner.surrogate.improve, rate)):
                     segment = stream.advance(victim.scenario_for(attacker), self.steps)
                 moves = Move(*(torch.cat(parts) for parts in zip(*diary, strict=True)))
-                learner.improve(segment, moves, curriculum.widening, curriculum.bonus, rate)
+                learner.improve(segment, moves, curriculum.widening, rate)
                 curriculum.observe(segment, done)
                 victim.report(done, mean_return=segment.mean_return, widening=attacker.widening)
                 if index + 1 in self._kept_rounds:

@@ -7,7 +7,7 @@ from manual.tables import table
 EPSILON = {"Walker2d": 0.05, "Hopper": 0.075}
 PUBLISHED = {"Walker2d": (4132, 2932), "Hopper": (3624, 2642)}  # the WocaR paper's: clean, and its strongest attack
 ATTACKS = ("action_attack", "steering_attack")
-SHORT = "episodes=40 attacks.steering_attack.rounds=200"
+SHORT = "episodes=30 attacks.steering_attack.rounds=100"
 # Of the few limits that were tried on clean episodes at seed 1, the tightest that mostly kept the hopper on its foot.
 RULES = "defenses.huber.strength=6 defenses.hypotheses.strength=3 defenses.hypotheses.outer_limit=7"
 

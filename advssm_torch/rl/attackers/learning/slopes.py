@@ -19,7 +19,7 @@ from advssm_torch.rl.attackers.learning.surrogate import Experience, Regression,
 from advssm_torch.rl.loop.stream import Segment
 from advssm_torch.ssm.linalg import unit
 
-_EXPLORATION = 0.3  # the length of the noise on a direction of length one
+_EXPLORATION = 0.4  # the length of the noise on a direction of length one
 _HORIZON, _STARTS, _START_ROUNDS = 20, 512, 20  # imagined episodes: their steps, their number, and how new their starts
 _TRUST = 0.95  # the λ of the returns
 _CRITIC_HIDDEN, _CRITIC_UPDATES, _ACTOR_UPDATES = 128, 32, 20
@@ -70,15 +70,15 @@ class SlopeLearner:
         return unit(best + upload(noise, best.device) * (_EXPLORATION / best.shape[-1] ** 0.5))
 
     @torch.no_grad()
-    def improve(self, segment: Segment, moves: Move, widening: float, bonus: float, rate: float) -> None:
-        """`moves` has a row for each of the segment's. The `bonus` is added to every reward of the victim."""
+    def improve(self, segment: Segment, moves: Move, widening: float, rate: float) -> None:
+        """`moves` has a row for each of the segment's."""
         if not len((new := experience(segment, moves)).ended):
             return
         self.surrogate.remember(new)
         inputs = self.surrogate.features.bounded(moves.features)
-        real = inputs.new_tensor(self._real_returns(segment, bonus, self.critic.value(inputs).cpu().numpy()))
+        real = inputs.new_tensor(self._real_returns(segment, self.critic.value(inputs).cpu().numpy()))
         starts = self.surrogate.sample(_STARTS, latest=_START_ROUNDS * len(inputs)).features
-        visited, alive, imagined, slopes = self._imagine(self.surrogate.features.bounded(starts), widening, bonus)
+        visited, alive, imagined, slopes = self._imagine(self.surrogate.features.bounded(starts), widening)
         known, early = ~real.isnan(), alive[: len(slopes)]
         returns = torch.cat([real[known], imagined[alive]])
         self.critic.measure_values(returns)
@@ -89,15 +89,15 @@ class SlopeLearner:
         downhill = -slopes[early] / (size + size.median()).clamp_min(1e-30)
         actor.fit(mse_loss, (visited[: len(slopes)][early], downhill), _ACTOR_UPDATES, rate)
 
-    def _real_returns(self, segment: Segment, bonus: float, values: np.ndarray) -> np.ndarray:
+    def _real_returns(self, segment: Segment, values: np.ndarray) -> np.ndarray:
         """A time limit does not end the return, since no push brings it about."""
         layout = segment.layout()
         ended = layout.table(segment.joined(lambda step: step.transition.terminated), False).any(0)
-        tables = layout.table(segment.reward + bonus, 0.0), layout.table(values, np.nan)
+        tables = layout.table(segment.reward, 0.0), layout.table(values, np.nan)
         return lambda_returns(*tables, np.where(ended, 0.0, np.nan), self.discount, _TRUST)[layout.place]
 
     @torch.enable_grad()
-    def _imagine(self, inputs: Tensor, widening: float, bonus: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _imagine(self, inputs: Tensor, widening: float) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """For each step and episode: the inputs, whether it is likely still running, and the λ-return from there.
 
         Last comes the slope of the first return by each push, for the first half of the steps.
@@ -113,7 +113,7 @@ class SlopeLearner:
         values = self.critic.value(torch.stack(visited[1:]))
         returns = [values[-1]]
         for (reward, goes_on), value in zip(outcomes[::-1], values.unbind()[::-1], strict=True):
-            returns.append(reward + bonus + self.discount * goes_on * torch.lerp(value, returns[-1], _TRUST))
+            returns.append(reward + self.discount * goes_on * torch.lerp(value, returns[-1], _TRUST))
         slopes = torch.stack(torch.autograd.grad(returns[-1].sum(), pushes[: _HORIZON // 2]))
         survival = torch.stack([torch.ones_like(values[0]), *(goes_on for _, goes_on in outcomes[:-1])]).cumprod(0)
         return torch.stack(visited[:-1]).detach(), survival > 0.5, torch.stack(returns[:0:-1]).detach(), slopes
