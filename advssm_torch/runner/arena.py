@@ -103,14 +103,16 @@ class SuiteSettings(Common):
         known: dict[str, Any] = {"seed": self.seed, "placement": self.placement, "run": run}
         return load_subject(self.task, self.agent, **known, planned=self._planned, seconds=seconds)
 
-    def _planned(self, length: float, filtered: bool) -> float:
-        """Roughly the steps that each worker will play, for an experiment that tries every attack on every defense."""
+    def _planned(self, length: float, filtered: bool, step: float) -> float:
+        """Roughly the seconds of the busiest worker, for an experiment that tries every attack on every defense."""
         lists = dict(getattr(self, "experiment", {}))
         attacks = [*map(self.build_attack, lists.get("attacks", lists.get("perturbations", [])))]
         attacks += [self.any_reading.search] * (filtered and self.any_reading.enabled and "attacks" in lists)
-        practice = sum(each.practice_steps(length) for each in attacks if hasattr(each, "practice_steps"))
+        practice = [getattr(each, "practice_steps", lambda _: 0.0)(length) * step for each in attacks]
+        learning = [getattr(each, "learning_seconds", 0.0) for each in attacks]
+        rows = [2 * self.episodes * length * step + sum(own) for own in [(), *zip(practice, learning, strict=True)]]
         defenses = 1 + len(lists.get("defenses", [])) * filtered
-        return defenses * (practice + (1 + len(attacks)) * 2 * self.episodes * length) / (self.workers or 1)
+        return max(defenses * sum(rows) / (self.workers or 1), *rows)  # workers cannot share a row
 
     def check_names(self, attacks: Iterable[str] = (), defenses: Iterable[str] = ()) -> None:
         """Refuse a misspelt name or a bad option before a task is fitted or checked."""

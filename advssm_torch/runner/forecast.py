@@ -18,9 +18,8 @@ from advssm_torch.ssm.linalg import sandwich
 
 log = logging.getLogger(__name__)
 
-Planned = Callable[
-    [float, bool], float
-]  # the steps of each worker, from an episode's length and whether it has a filter
+# The seconds that the rows will take, from an episode's length, whether it has a filter, and the seconds of a step.
+Planned = Callable[[float, bool, float], float]
 
 _FIT_STEPS, _TIMED = 50_000, 8
 _SECONDS_A_FITTED_STEP = 3e-4  # in training the model's networks
@@ -48,7 +47,7 @@ def preparing(gym: GymSettings, agent: Any, allow_mismatch: bool, planned: Plann
     setup = _CHECKING_EPISODES * length * step
     if filtered:
         setup += (gym.steps or _FIT_STEPS) * (plant + _SECONDS_A_FITTED_STEP) + _CALIBRATING_EPISODES * length * step
-    total = setup + planned(length, filtered) * step
+    total = setup + planned(length, filtered, step)
     advice = "; experiment=first_look takes five minutes" if total > 900 else ""
     log.info("this run will take %s%s", duration(total), advice)
     # If the setup overruns, its share stands still, and so the time left grows in proportion.

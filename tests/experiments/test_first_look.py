@@ -56,3 +56,16 @@ def test_the_time_of_a_run_is_estimated_before_its_model_is_fitted(job, monkeypa
         job("experiment=worst_case", *task, "experiment.attacks=[random]", "experiment.defenses=[huber]")
     # The fit and the check take 185 s. Each defense has three rows of 200 episodes, and a search of 384.
     assert f"will take roughly {(185 + 2 * 984 * 0.5) / 60:.0f} min; experiment=first_look" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_second_worker_does_not_shorten_the_estimate_of_one_long_training(job, monkeypatch, caplog):
+    paced(monkeypatch, 0.001, 500)
+    monkeypatch.setattr("advssm_torch.runner.gym_task.fit_task", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("advssm_torch.cli.start_forkserver", lambda *_: None)
+    task = ("task=gym", "task.id=CartPole-v1", f"agent.path={rl.BUNDLED}/dqn-CartPole-v1.zip", "task.noise=0")
+    keys = ("attack.norm=linf", "attack.epsilon=0.1", "attacks.steering_attack={rounds: 25, episodes: 320, steps: 100}")
+    with caplog.at_level("INFO"), pytest.raises(ZeroDivisionError):
+        job("experiment=worst_case", *task, *keys, "experiment.attacks=[steering_attack]", "workers=2")
+    # The check takes 20 s, the practice 804 s, its networks 20 s, and the row's own episodes 100 s.
+    assert "will take roughly 16 min" in caplog.text

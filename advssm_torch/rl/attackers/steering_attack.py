@@ -30,6 +30,7 @@ from advssm_torch.ssm.autodiff import value_and_gradient
 
 _DEFAULT = defaults("arena").attacks.steering_attack
 _HONEST_EPISODES = 8
+_ROUND_SECONDS = 0.8
 _WINS = 1.2  # that the practice aims at, in as many steps as an honest episode has
 _WINS_RATE = 0.3  # of their running mean
 _PACE = 6.0  # how far the widening's logarithm could move over a whole training
@@ -121,6 +122,11 @@ class SteeringAttack(Options):
         kept = len(self._kept_rounds)
         contest = kept * _HEAT * (kept > _FINALISTS) + min(kept, _FINALISTS) * _FINAL * (kept > 1)
         return self.rounds * self.episodes * self.steps + (_HONEST_EPISODES + contest) * length
+
+    @property
+    def learning_seconds(self) -> float:
+        """Roughly what its networks add to the time of those steps."""
+        return self.rounds * _ROUND_SECONDS
 
     @property
     def _kept_rounds(self) -> range:

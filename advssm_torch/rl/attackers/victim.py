@@ -141,7 +141,8 @@ class Attack(Protocol):
     """Any callable of this form is an attack of the suite. It may train first, and may raise `Lacking` to be skipped.
 
     It counts as knowing the defense, unless it has an attribute `aware` that is False. If it trains, a method
-    `practice_steps(length)` tells the estimate of a run's time how many steps of the plant that takes.
+    `practice_steps(length)` tells the estimate of a run's time how many steps of the plant that takes, and an
+    attribute `learning_seconds` how much time it needs besides.
     """
 
     def __call__(self, victim: Victim, /) -> Perturbation | Attacker: ...
