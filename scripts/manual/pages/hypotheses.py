@@ -18,7 +18,7 @@ def pushed_readings(run: Measured) -> str:
     Command(
         "linear_policy",
         "advssm experiment=worst_case agent.path=docs/examples/controller.py:balance animation=false "
-        "experiment.defenses=[huber,hypotheses] experiment.attacks=[feedback_attack,learned_attack]",
+        "experiment.defenses=[huber,hypotheses] experiment.attacks=[feedback_attack]",
     )
 )
 def linear_policy(run: Measured) -> str:
