@@ -25,7 +25,7 @@ TINY = (
 )
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture
 def brief(monkeypatch):
     monkeypatch.setattr("advssm_torch.rl.hardening.student._FIT_STEPS", 20)
     monkeypatch.setattr("advssm_torch.rl.hardening.envelope._RATES", (1.0, 2.0))
@@ -34,7 +34,7 @@ def brief(monkeypatch):
 
 
 @pytest.mark.slow
-def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, no_figures, tmp_path, monkeypatch):
+def test_an_interrupted_hardening_ends_as_an_unbroken_one(brief, job, no_figures, tmp_path, monkeypatch):
     whole, play_round = job(*TINY, name="whole"), Hardening.play_round
 
     def interrupted(self, advance):
@@ -69,7 +69,7 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(job, no_figures, tmp_p
 
 
 @pytest.mark.slow
-def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(job):
+def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(brief, job):
     folder = job(*TINY[:-1], "experiment.rounds=1", "any_reading.enabled=true")
     worst = pd.read_csv(folder / "summary.csv").iloc[-1]
     cells = pd.read_csv(folder / "envelope.csv").set_index(["timing", "probability", "radius"]).selection_return
@@ -100,7 +100,7 @@ def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job)
 
 
 @pytest.mark.slow
-def test_an_agent_with_memory_is_hardened_under_any_region_and_old_keys_get_a_warning(job, no_figures, tmp_path):
+def test_an_agent_with_memory_is_hardened_under_any_region_and_old_keys_get_a_warning(brief, job, no_figures, tmp_path):
     (tmp_path / "lag.py").write_text("def lag(obs, last):\n    return -obs if last is None else -(obs + last) / 2, obs")
     keys = (*TINY, f"agent.path={tmp_path}/lag.py:lag", "experiment.attacks=[learned_attack]", "experiment.rounds=1")
     ball = ("attack.norm=linf", "attack.epsilon=0.1", "attack.entries=[0]")
