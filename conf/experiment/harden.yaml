@@ -9,7 +9,7 @@ experiment:
   defenses: [] # hand-made ones to show beside the learned one
   train_agent: false # also train the policy in the attacked loop, and write agent.zip
   rounds: 3 # each ends with a fresh attacker's verdict, and with the best result so far on disk
-  practice: 1.0 # a round plays this many times the steps of learned_attack or value_attack, whichever has fewer
+  practice: 0.8 # a round plays this many times the steps of learned_attack or value_attack, whichever has fewer
   envelope_learner: true # envelope.png also trains learned_attack at a raised rate, and with chosen timing
   limit: null # the longest whitened step of the estimate; null is twice the root of the sensor's size
 
