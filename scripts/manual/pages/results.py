@@ -16,6 +16,12 @@ def _label(run: Measured, defense: str) -> str:
     return defense if defense == "none" else f"`{defense}` {run.rows(defense=defense).strength.iloc[0]:g}"
 
 
+def _undertrained(run: Measured, **where: str) -> list[str]:
+    """The defenses against which the learned attacker's curve was not flat."""
+    learned = run.rows(perturbation="learned_attack", **where)
+    return [f"`{name}`" for name in learned.defense[learned.filter(["undertrained"]).notna().any(axis=1)]]
+
+
 def _gain(run: Measured, first: dict, second: dict) -> Estimate:
     """The first condition's return less the second's, episode by episode."""
     plain = {"perturbation": "attack", "defense": "none", "protocol": "blind"}
@@ -44,6 +50,67 @@ def _against_wolf(run: Measured, strength: float) -> list[list[str]]:
         )
         for name in ("wolf_imq", "wolf_tmd")
     ]
+
+
+HEADLINE = Command(
+    "worst_case",
+    f"advssm experiment=worst_case {DQN} defenses.wolf_tmd.strength=3 "
+    "experiment.defenses=[wolf_tmd,huber,dir_clip,hypotheses]",
+)
+
+
+@table(HEADLINE)
+def worst_case(run: Measured) -> str:
+    rows = []
+    for defense in run.rows().defense.unique():
+        mean = {
+            name: plus_minus(run.estimate("mean_return", defense=defense, perturbation=name), 0)
+            for name in ("clean", "attack", "worst", "worst_any_reading")
+        }
+        near, far = (run.row(defense=defense, perturbation=name) for name in ("worst", "worst_any_reading"))
+        worst = [f"**{mean[row.perturbation]}**, {row.worst_attack.removesuffix('_attack')}" for row in (near, far)]
+        rows.append([_label(run, defense), mean["clean"], mean["attack"], *worst])
+    parts = [markdown(["defense", "clean", "the paper's attack", "worst plausible", "worst of any reading"], rows)]
+    if short := _undertrained(run):
+        parts.append(f"The learned attacker reached its cap while still gaining against: {', '.join(short)}.")
+    run.figure("episode", "")  # evaluation.md shows it
+    return "\n\n".join([*parts, run.figure("worst_case", "Each defense under each attack")])
+
+
+@table(
+    Command(
+        "wind_gates",
+        "advssm experiment=wind animation=false episodes=500 experiment.perturbations=[search_attack] "
+        "experiment.defenses=[wolf_tmd,reset_gate]",
+    )
+)
+def wind_gates(run: Measured) -> str:
+    blind = partial(run.estimate, "mean_return", protocol="blind")
+    rows = [
+        [_label(run, name), *(plus_minus(blind(defense=name, perturbation=p), 0) for p in ("clean", "search_attack"))]
+        for name in ("none", "wolf_tmd", "reset_gate")
+    ]
+    return markdown(["defense", "clean", "`search_attack`"], rows)
+
+
+@table(HEADLINE)
+def detectors(run: Measured) -> str:
+    caught = partial(run.estimate, perturbation="worst")
+    rows = [
+        [_label(run, defense), *(percent(caught(f"caught_{name}", defense=defense)) for name in DETECTORS)]
+        for defense in run.rows().defense.unique()
+    ]
+    return markdown(["defense", *DETECTORS.values()], rows)
+
+
+@table(Command("stealth", f"advssm experiment=stealth {DQN} experiment.detectors=[mewma] experiment.mean_times=[1000]"))
+def stealth(run: Measured) -> str:
+    plain, learned = (
+        plus_minus(run.estimate("mean_return", perturbation=name, detector="mewma"))
+        for name in ("lookahead_attack", "learned_attack")
+    )
+    found = f"Against MEWMA, the look-ahead attack leaves {plain}, and the learned one {learned}."
+    return found + " Its training reached its cap while still gaining." * bool(_undertrained(run, detector="mewma"))
 
 
 @table(
@@ -121,48 +188,3 @@ def wind_claims(run: Measured, scales: Measured) -> str:
         run.figure("trajectories", "Sample trajectories", "wind_trajectories"),
     ]
     return markdown(CLAIMS, rows) + "\n\n" + "\n".join(figures)
-
-
-HEADLINE = Command(
-    "worst_case",
-    f"advssm experiment=worst_case {DQN} defenses.wolf_tmd.strength=3 experiment.defenses=[wolf_tmd,huber,dir_clip]",
-)
-
-
-@table(HEADLINE)
-def worst_case(run: Measured) -> str:
-    names = ["clean", "attack", "aware_attack", "search_attack", "lookahead_attack", "drift_attack", "learned_attack"]
-    rows = [
-        [
-            defense,
-            *(plus_minus(run.estimate("mean_return", defense=defense, perturbation=n)) for n in [*names, "worst"]),
-        ]
-        for defense in run.rows().defense.unique()
-    ]
-    figure = run.figure("worst_case", "Each defense under each attack")
-    return markdown(["defense", *names, "worst"], rows) + "\n\n" + figure
-
-
-@table(HEADLINE)
-def detectors(run: Measured) -> str:
-    rows = [
-        [defense, *(percent(run.estimate(f"caught_{n}", defense=defense, perturbation="worst")) for n in DETECTORS)]
-        for defense in run.rows().defense.unique()
-    ]
-    return markdown(["defense", *DETECTORS.values()], rows)
-
-
-@table(
-    Command(
-        "wind_gates",
-        "advssm experiment=wind animation=false episodes=500 experiment.perturbations=[search_attack] "
-        "experiment.defenses=[wolf_tmd,reset_gate]",
-    )
-)
-def wind_gates(run: Measured) -> str:
-    blind = partial(run.estimate, "mean_return", protocol="blind")
-    rows = [
-        [_label(run, name), *(plus_minus(blind(defense=name, perturbation=p), 0) for p in ("clean", "search_attack"))]
-        for name in ("none", "wolf_tmd", "reset_gate")
-    ]
-    return markdown(["defense", "clean", "`search_attack`"], rows)
