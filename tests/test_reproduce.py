@@ -15,9 +15,7 @@ from manual.tables import MARKED, Table, all_tables  # noqa: E402
 from reproduce import reproduce  # noqa: E402
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NOT_YET = [
-    "threats",
-]
+NOT_YET = []
 MEASURED = re.compile(r"^\|.*(\d ± \d|\d%? (m )?\[[−\d][\d.,]*, [−\d]|\d× |\| [\d.,]+ (m|s|ms|GB) \|).*", re.MULTILINE)
 
 
