@@ -149,6 +149,13 @@ def test_a_learned_rule_that_reads_the_state_opens_and_gives_the_same_update():
     )
 
 
+def test_a_rule_of_format_2_opens_and_gives_the_same_update():
+    model = LinearGaussianSSM(transition=1, emission=1, process_cov=0.1, obs_cov=1, init_mean=[0] * 4, init_cov=1)
+    layer = RTSSmoother(model, load_rule(STORED.parent / "rule-format-2/rule.pt"))
+    found = layer([[1.0, -2, 0, 1], [0.5, 3, 1, 0]]).mean[-1].tolist()
+    assert found == pytest.approx([0.267653, 0.849646, 0.346238, 0.094534], abs=1e-6)
+
+
 def test_a_state_dict_opens():
     noise = LearnedCovariance([[9.0]])
     layer = RTSSmoother(

@@ -1,10 +1,10 @@
-"""What a hardening gains, on three seeds of CartPole and on two other tasks."""
+"""What a hardening gains, on CartPole and on two other tasks."""
 
 from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
 from manual.tables import table
 
-SEEDS = (0, 1, 2)
+SEEDS = (0,)
 _HARDEN = "advssm experiment=harden animation=false"
 _DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
 _FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
@@ -65,7 +65,9 @@ def hardened_pair(*runs: Measured) -> str:
         "at 30% of the steps",
     ]
     figures = runs[0].figure("worst_case", "Seed 0 under each attack", "hardened"), runs[0].figure("envelope", ENVELOPE)
-    return "\n\n".join([markdown(header, rows), *figures])
+    return "\n\n".join(
+        [markdown(header, rows), f"Seed 0's run took {runs[0].record['seconds'] / 60:.0f} minutes.", *figures]
+    )
 
 
 @table(*RULES)

@@ -4,12 +4,17 @@ import zipfile
 
 import pandas as pd
 import pytest
+import torch
+from conftest import configure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from toy import AGENT, KEYS, hold
 
 from advssm_torch import load_rule, rl
 from advssm_torch._native import torch_only
+from advssm_torch.rl.attackers.drift_attack import drift
+from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.hardening.rounds import Hardening
+from advssm_torch.rl.suite.radii import replay
 
 TINY = (
     "experiment=harden",
@@ -91,12 +96,17 @@ def test_a_hardening_that_could_not_be_judged_is_refused(job, key, message):
 
 
 @pytest.mark.slow
-def test_the_bundled_pair_withstands_an_attack_that_topples_its_agent_alone(job):
-    brief = ("experiment.attacks=[attack]", "episodes=8", "animation=false", "workers=1", "any_reading.enabled=false")
-    folder = job("experiment=cartpole_hardened", *brief)
-    returns = pd.read_csv(folder / "summary.csv").set_index(["defense", "perturbation"]).mean_return
-    assert returns["learned", "clean"] == 500
-    assert returns["learned", "worst"] > 440 > returns["none", "worst"]
+def test_the_bundled_pair_withstands_pushes_of_any_size_that_topple_its_agent_alone():
+    config = configure("experiment=cartpole_hardened")
+    task, rule = rl.cartpole(), load_rule(rl.BUNDLED / config["defenses"]["learned"]["bundled"])
+    agent = task.attach(rl.load_agent(rl.BUNDLED / config["task"]["bundled_agent"]))
+    along_the_fall = torch.tensor([[0, 0, 0.74, 0.67]], dtype=torch.float64)
+
+    def returns(**defended):
+        victim = Victim(task, agent, rl.Scenario(None, 0.2, **defended), 0.95, (0,))
+        return replay(victim, drift(victim.level, along_the_fall), [3.08, 3.64, 6, 1e6], 12).mean(1)
+
+    assert returns(rule=rule).min() > 350 > returns().max()
 
 
 @pytest.mark.slow
