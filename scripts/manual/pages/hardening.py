@@ -1,4 +1,4 @@
-"""What a hardening gains, on CartPole and on two other tasks."""
+"""What a hardening gains, on CartPole and on other tasks."""
 
 from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
@@ -22,13 +22,6 @@ _TASKS = {
         f"{_HARDEN} {_AGENT_TOO} {_FEWER_ATTACKS} {_SHORT_MAP} task=gym task.id=LunarLander-v3 task.noise=0.5 "
         "agent.path=$AGENTS/ppo-LunarLander-v2.zip",
         ("Box2D",),
-    ),
-    "InvertedPendulum; [linear](examples/upright.py)": Command(
-        "harden_mujoco",
-        f"{_HARDEN} {_AGENT_TOO} {_FEWER_ATTACKS} {_SHORT_MAP} task=gym task.id=InvertedPendulum-v5 "
-        "task.noise=[0.05,0.02,0.1,0.1] +task.env_kwargs.max_episode_steps=250 "
-        "agent.path=docs/examples/upright.py:force",
-        ("mujoco",),
     ),
 }
 ENVELOPE = "The hardened pair's worst return, over the attacker's radius, rate and timing"
