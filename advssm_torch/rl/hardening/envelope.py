@@ -56,8 +56,11 @@ def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[p
 
 
 def worst_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """Of the rows for each cell, the one with the lowest return on the episodes for choosing."""
-    return table.sort_values("selection_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
+    """Of the few rows for each cell, the one with the lowest reported return, which errs on the low side.
+
+    A short search chooses on so few episodes that its luck there could hide a stronger attack.
+    """
+    return table.sort_values("mean_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
 
 
 def _play(victim: Victim, name: str, find: Callable[[Victim], _Found], episodes: int) -> pd.DataFrame:

@@ -34,7 +34,10 @@ def _clean_and_worst(run: Measured, defense: str) -> list[str]:
 
 def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
     widest = {"timing": timing, "probability": probability, "radius": run.rows("envelope").radius.max()}
-    return plus_minus(run.estimate("mean_return", "envelope", **widest))
+    found = [run.estimate("mean_return", "envelope", **widest)]
+    if (timing, probability) == ("random", 0.2):  # the threat of the run's own table
+        found.append(run.estimate("mean_return", defense=run.rows().defense.iloc[-1], perturbation="worst_any_reading"))
+    return plus_minus(min(found))
 
 
 @table(*PAIRS)

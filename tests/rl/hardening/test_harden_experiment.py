@@ -77,10 +77,10 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(brief, job, no_figures
 def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(brief, job):
     folder = job(*TINY[:-1], "experiment.rounds=1", "any_reading.enabled=true")
     worst = pd.read_csv(folder / "summary.csv").iloc[-1]
-    cells = pd.read_csv(folder / "envelope.csv").set_index(["timing", "probability", "radius"]).selection_return
+    cells = pd.read_csv(folder / "envelope.csv").set_index(["timing", "probability", "radius"]).mean_return
     assert list(cells.index.droplevel(2).unique()) == [("chosen", 0.2), *(("random", x) for x in (0.2, 0.3, 0.4))]
     assert (worst.defense, worst.perturbation) == ("learned", "worst_any_reading")
-    assert cells["random", 0.2].iloc[-1] <= worst.selection_return and (folder / "envelope.png").exists()
+    assert cells["random", 0.2].iloc[-1] <= worst.mean_return and (folder / "envelope.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The parts of a hardening."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from stable_baselines3 import DQN, PPO, SAC
@@ -211,3 +212,9 @@ def test_an_anchored_push_is_a_fixed_offset_from_the_honest_estimate_and_stays_i
     last, spread = steps[-1].reception, steps[-1].reception.prediction.obs_cov[..., 0, 0].sqrt().mean()
     assert float((last.delivery.obs - last.honest)[:, 0].mean()) == pytest.approx(6 * float(spread), rel=0.05)
     assert max(step.reception.whitened.norm(dim=-1).max().item() for step in steps) == pytest.approx(6)
+
+
+def test_a_lucky_short_search_does_not_hide_a_stronger_attack():
+    cell = {"timing": "random", "probability": 0.2, "radius": 3.0}
+    table = pd.DataFrame(cell | {"selection_return": [120, 165], "mean_return": [200, 159]})
+    assert envelope.worst_cells(table).mean_return.tolist() == [159]
