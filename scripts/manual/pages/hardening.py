@@ -1,4 +1,4 @@
-"""What a hardening gains, on CartPole and on other tasks."""
+"""What a hardening gains, on CartPole and on two other tasks."""
 
 from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
@@ -23,6 +23,13 @@ _TASKS = {
         "agent.path=$AGENTS/ppo-LunarLander-v2.zip",
         ("Box2D",),
     ),
+    "InvertedPendulum; [linear](examples/upright.py)": Command(
+        "harden_mujoco",
+        f"{_HARDEN} {_AGENT_TOO} {_FEWER_ATTACKS} {_SHORT_MAP} task=gym task.id=InvertedPendulum-v5 "
+        "task.noise=[0.05,0.02,0.1,0.1] +task.env_kwargs.max_episode_steps=250 "
+        "agent.path=docs/examples/upright.py:force",
+        ("mujoco",),
+    ),
 }
 ENVELOPE = "The hardened pair's worst return, over the attacker's radius, rate and timing"
 
@@ -36,7 +43,8 @@ def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
     widest = {"timing": timing, "probability": probability, "radius": run.rows("envelope").radius.max()}
     found = [run.estimate("mean_return", "envelope", **widest)]
     if (timing, probability) == ("random", 0.2):  # the threat of the run's own table
-        found.append(run.estimate("mean_return", defense=run.rows().defense.iloc[-1], perturbation="worst_any_reading"))
+        defense = run.rows().defense.iloc[-1]
+        found += [run.estimate("mean_return", defense=defense, perturbation=x) for x in ("worst", "worst_any_reading")]
     return plus_minus(min(found))
 
 
