@@ -18,11 +18,10 @@ from advssm_torch.experiments.agents import worst_case
 from advssm_torch.rl.agents.checkpoint import load_agent
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.value_attack import ValueAttack
-from advssm_torch.rl.attackers.victim import Victim
+from advssm_torch.rl.attackers.victim import Notes
 from advssm_torch.rl.hardening.envelope import CELL, play_sweeps, sweeps, worst_cells
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
-from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.suite.conditions import ANY_READING, Condition, Defense
 from advssm_torch.rl.suite.results import Key, Results, summary_row, worst_case_plan
 from advssm_torch.rl.suite.suite import Suite
@@ -106,8 +105,7 @@ def _budget(settings: Settings) -> Budget:
 def _envelope(suite: Suite, defense: Defense, results: Results, learns: bool, workers: int) -> pd.DataFrame:
     """The suite's own worst attack competes for the cells that it belongs to."""
     threat, search, key = suite.threat, suite.any_reading.search, Key(Condition(ANY_READING, *defense))
-    scenario, seed = Scenario(None, threat.probability, suite.defenses[defense]()), (*suite.seed, _MAP)
-    victim = Victim(suite.task, suite.agent, scenario, threat.bounded_coverage, seed, region=suite.reach)
+    victim = dataclasses.replace(suite.victim(key.condition, None, Notes()), seed=(*suite.seed, _MAP), window=None)
     learners = {name: each for name, each in suite.attacks.items() if learns and isinstance(each, LearnedAttack)}
     planned = sweeps(victim, learners, threat.window, 2 * search.candidates * search.trials)
     tables: list[pd.DataFrame] = []

@@ -34,8 +34,8 @@ def _push(level: Reach, prediction: Prediction, clean: Tensor, offset: Tensor) -
     return obs, torch.zeros_like(obs[..., 0])
 
 
-class DriftAttack(Options):
-    """Finds its offset by the cross-entropy method. Each round plays `trials` episodes of each candidate at once."""
+class TrialSearch(Options):
+    """The budget of a search in which each round plays `trials` episodes of each candidate at once."""
 
     rounds: PositiveInt = _DEFAULT.rounds
     candidates: Annotated[int, Field(ge=2)] = _DEFAULT.candidates
@@ -44,6 +44,10 @@ class DriftAttack(Options):
     def practice_steps(self, length: float) -> float:
         """For the estimate of a run's time, if an episode has `length` steps."""
         return self.rounds * self.candidates * self.trials * length
+
+
+class DriftAttack(TrialSearch):
+    """Finds its offset by the cross-entropy method."""
 
     def __call__(self, victim: Victim) -> Perturbation:
         with Tapes(lending=True).in_use():  # to every round

@@ -5,32 +5,20 @@ off. It needs no objective and no gradient, only trial episodes against the defe
 """
 
 from collections.abc import Sequence
-from typing import Annotated
 
 import numpy as np
-from pydantic import Field, PositiveInt
 
 from advssm_torch._native import Tapes
-from advssm_torch._support.defaults import defaults
-from advssm_torch._support.options import Options
-from advssm_torch.rl.attackers.pushes import Pushes, Survey
+from advssm_torch.rl.attackers.drift_attack import TrialSearch
+from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.stretched import Stretched
 from advssm_torch.rl.attackers.victim import Victim
 
-_DEFAULT = defaults("arena").attack.drift
 _INSIDE = (0.4, 0.65, 1.0)  # the first candidates' shares of the region's radius
 
 
-class FeedbackAttack(Options):
-    """An evolutionary search. Each round plays `trials` episodes of each candidate at once."""
-
-    rounds: PositiveInt = _DEFAULT.rounds
-    candidates: Annotated[int, Field(ge=2)] = _DEFAULT.candidates
-    trials: PositiveInt = _DEFAULT.trials
-
-    def practice_steps(self, length: float) -> float:
-        """For the estimate of a run's time, if an episode has `length` steps."""
-        return self.rounds * self.candidates * self.trials * length
+class FeedbackAttack(TrialSearch):
+    """An evolutionary search."""
 
     def __call__(self, victim: Victim, scales: Sequence[float] = _INSIDE) -> Stretched:
         """The search starts at these multiples of the region's radius, and stays below the largest."""
@@ -50,6 +38,6 @@ class FeedbackAttack(Options):
                 kept = order[: self.candidates if index == 0 else max(1, self.candidates // 5)]
                 young = pool.select(kept).offspring(self.candidates - len(kept), 0.45 * 0.87**index, rng)
                 young = young._replace(log_scale=young.log_scale.clip(max=np.log(max(scales))))
-                pool = Pushes(*map(np.concatenate, zip(pool.select(kept), young, strict=True)))
+                pool = pool.select(kept).joined(young)
                 totals, counts = (np.pad(each[kept], (0, len(young.steady))) for each in (totals, counts))
         return survey.attacker(victim, pool.select(np.arange(1)))

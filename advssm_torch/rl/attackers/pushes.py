@@ -50,6 +50,9 @@ class Pushes(NamedTuple):
     def select(self, rows: np.ndarray) -> "Pushes":
         return Pushes(*(part[rows] for part in self))
 
+    def joined(self, others: "Pushes") -> "Pushes":
+        return Pushes(*map(np.concatenate, zip(self, others, strict=True)))
+
     def offspring(self, count: int, step: float, rng: np.random.Generator) -> "Pushes":
         """Each is the mean of two parents, which are often the same, with noise on about half of its parts."""
         first, second = rng.integers(len(self.steady), size=(2, count))

@@ -97,7 +97,7 @@ def _search(budget: int, victim: Victim) -> _Found:
             best, young = pool.select(kept[0]), [pool.select(own).offspring(_YOUNG, _STEP, rng) for own in kept.T]
             born = Pushes(*(np.stack(parts, 1).reshape(_YOUNG * count, -1) for parts in zip(*young, strict=True)))
             born = born._replace(log_scale=np.tile(best.log_scale, (_YOUNG, 1)))
-            pool = Pushes(*map(np.concatenate, zip(pool.select(kept.ravel()), born, strict=True)))
+            pool = pool.select(kept.ravel()).joined(born)
         # The lowest of many means is too low, so the best are tried again before they are set against others.
         returns = victim.returns(survey.attacker(victim, best), max(2, budget // 2 // count) * count, _ROUNDS + 1)
     return _Found(returns.reshape(-1, count).mean(0), lambda chosen: survey.attacker(victim, best.select(chosen)))

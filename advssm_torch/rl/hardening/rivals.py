@@ -61,7 +61,7 @@ class Rivals:
         parents = np.concatenate([founders[: _PARENTS // 2], order[:_PARENTS]])
         young = self._pool.select(parents).offspring(_YOUNG, rng.uniform(0.15, 0.6), rng)
         kept = np.concatenate([np.arange(self._founders), evolved[:_EVOLVED]])
-        self._pool = Pushes(*map(np.concatenate, zip(self._pool.select(kept), young, strict=True)))
+        self._pool = self._pool.select(kept).joined(young)
         self._totals, self._counts = (np.pad(each[kept], (0, _YOUNG)) for each in (self._totals, self._counts))
 
     def state_dict(self) -> dict[str, Any]:
