@@ -15,7 +15,7 @@ from advssm_torch.ssm.memory import CarriesMemory
 T = TypeVar("T")
 
 _CORRECT = Kernel("steps.correct", "nn,mn,mm->mm,mm,nm,nn")
-_AXES = (1, 2, 1, 2, 2, 1, 2, 2)  # of a row of each of `Prediction.tensors`
+ROW_AXES = (1, 2, 1, 2, 2, 1, 2, 2)  # of a row of each of `Prediction.tensors`
 
 
 class _Moments(NamedTuple):
@@ -196,5 +196,5 @@ class Prediction:
 
     def select(self, rows: Tensor | slice) -> "Prediction":
         """Some rows of a prediction with one leading axis."""
-        parts = zip(self.tensors, _AXES, strict=True)
+        parts = zip(self.tensors, ROW_AXES, strict=True)
         return self.with_tensors([x[rows] if x is not None and x.dim() > axes else x for x, axes in parts])

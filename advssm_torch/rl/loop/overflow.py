@@ -9,7 +9,7 @@ from torch import Tensor
 
 from advssm_torch._support.waits import surely
 from advssm_torch.filters.rules import Update
-from advssm_torch.ssm.belief import Prediction
+from advssm_torch.ssm.belief import ROW_AXES, Prediction
 from advssm_torch.ssm.linalg import diagonal
 
 _LIMIT = 1e15  # whose square float32 still holds
@@ -32,7 +32,7 @@ def with_stand_ins(prediction: Prediction, estimate: Tensor, first: Prediction) 
     sound = is_sound(estimate, prediction.mean, prediction.obs_mean, diagonal(prediction.cov).abs().sqrt())
     if surely(sound):
         return prediction, sound
-    parts = zip(prediction.tensors, first.select(slice(1)).tensors, (1, 2, 1, 2, 2, 1, 2, 2), strict=True)
+    parts = zip(prediction.tensors, first.select(slice(1)).tensors, ROW_AXES, strict=True)
     tensors = [None if own is None else _kept(sound, own, 0.0 if x is None else x, axes) for own, x, axes in parts]
     return prediction.with_tensors(tensors), sound
 

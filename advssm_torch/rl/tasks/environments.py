@@ -86,11 +86,14 @@ class Plant:
         return own and not (self._all_wrappers() or self._spec("additional_wrappers"))
 
     def _spec(self, name: str) -> Any:
+        return getattr(self._registered(), name, None)
+
+    def _registered(self) -> EnvSpec | None:
         module, _, registered = self.env_id.rpartition(":")
         if module:
             with suppress(ImportError):  # making the environment will say so
                 importlib.import_module(module)
-        return getattr(gymnasium.registry.get(registered), name, None)
+        return gymnasium.registry.get(registered)
 
     def _is_batched(self) -> bool:
         looped = self.env_kwargs.get("vectorization_mode") in ("sync", "async")
@@ -112,8 +115,10 @@ class Plant:
 
     def _make(self, make: Callable[..., Any], **options: Any) -> Any:
         own = {name: value for name, value in self.env_kwargs.items() if name not in _MAKE_VEC_KEYS}
+        # Given its name, Gymnasium would warn of an old version again for every episode.
+        spec = self._registered() if "_spaces" in vars(self) else None
         try:
-            return make(self.env_id, **own | options)
+            return make(spec or self.env_id, **own | options)
         except (gymnasium.error.Error, ImportError, TypeError) as error:
             raise ValueError(f"cannot make the environment {self.env_id}: {_remedy(self.env_id, error)}") from error
 

@@ -126,3 +126,12 @@ def test_noiseless_returns_equal_those_of_a_plain_gymnasium_loop():
             obs, reward, *_ = env.step(peer.predict(obs, deterministic=True)[0])
             total += reward
         assert ours == pytest.approx(total, rel=1e-3)
+
+
+def test_an_old_version_is_warned_of_once_and_not_for_every_episode():
+    plant = Plant("CartPole-v0", {"vectorization_mode": "sync"})
+    with pytest.warns(DeprecationWarning, match="out of date") as caught:
+        assert plant.states.shape == (4,)
+        batch = plant.vector(3, restart=False)
+    assert sum("out of date" in str(each.message) for each in caught) == 1
+    assert batch.envs[0].spec.max_episode_steps == 200
