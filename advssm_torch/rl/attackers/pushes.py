@@ -26,7 +26,10 @@ _DIRECTIONS = 2  # of each kind, among the first pushes
 _GROWTH_STEPS = 32  # over which a mode's growth is measured
 # The first pushes along a direction: how much of each is steady, turns with the estimate, turns with the error, and
 # is anchored.
-_KINDS = np.array([(1, 0, 0, 0), (-1, 0, 0, 0), (0, -1, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (-1, 0, 0, 1)])
+_KINDS = np.array(
+    [(1, 0, 0, 0), (-1, 0, 0, 0), (0, -1, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (-1, 0, 0, 1), (0, 0, 1, 1)]
+)
+_MOST_ANCHORED = 1.5
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
@@ -102,12 +105,18 @@ class Survey(NamedTuple):
         return cls(center, spread, total / np.outer(spread, spread), directions, aims)
 
     def first_pushes(self, scales: Sequence[float]) -> Pushes:
-        """At each scale and along each direction: push steadily, hide or exaggerate the state, or follow the error."""
+        """At each scale and along each direction: push steadily, hide or exaggerate the state, or follow the error.
+
+        One that follows the error is anchored as firmly as it is long. It then holds the victim one radius from the
+        truth, where a rule begins to dismiss honest readings. A search seldom finds that narrow ridge by itself.
+        """
         kind, way, scale = np.indices((len(_KINDS), len(self.aims), len(scales))).reshape(3, -1)
         steady, by_estimate, by_error, anchor = _KINDS[kind].T[..., None]
         reading = np.hstack([(1 - by_error) * self.directions[way], by_error * self.directions[way]]) * self.spread
         turning = (by_estimate + by_error) * self.aims[way]
-        return Pushes(steady * self.aims[way], turning, _unit(reading), np.log(scales)[scale, None], 1.0 * anchor)
+        length = np.array(scales, dtype=float)[scale, None]
+        anchor = anchor * np.where(by_error, length.clip(max=_MOST_ANCHORED), 1)
+        return Pushes(steady * self.aims[way], turning, _unit(reading), np.log(length), anchor)
 
     def attacker(self, victim: Victim, pushes: Pushes) -> Stretched:
         """Episode i meets push `i % len(pushes.steady)`."""

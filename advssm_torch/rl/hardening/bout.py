@@ -1,55 +1,29 @@
 """One batch of episodes, each with its own rule constants, policy, attacker and timing."""
 
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from advssm_torch._native import taped
 from advssm_torch._support.waits import upload
 from advssm_torch._support.workers import seeded
-from advssm_torch.defenses.hardened import HardenedFacts, HardenedRule
-from advssm_torch.defenses.hypotheses import Constants
-from advssm_torch.filters.rules import Update
+from advssm_torch.defenses.hardened import HardenedFacts
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Victim
+from advssm_torch.rl.hardening.aiming import AimedAtHypotheses
 from advssm_torch.rl.hardening.constants import COUNT, constants_at
 from advssm_torch.rl.hardening.student import Student
 from advssm_torch.rl.hardening.timings import OnSchedule
+from advssm_torch.rl.hardening.varied_rule import RulePerEpisode
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import ClosedLoop
 from advssm_torch.rl.loop.receiver import Reception
-from advssm_torch.rl.loop.scenario import Attacker, Situation, Strike
 from advssm_torch.rl.tasks.task import Task
-from advssm_torch.ssm.belief import Prediction
-from advssm_torch.ssm.linalg import join, matvec
 
 _FAR = 10.0  # standard deviations, beyond which an input belongs to a lost filter and sets no scale
-
-
-class RulePerEpisode(HardenedRule):
-    """Episode i has row i of the `constants`. They travel in its memory, and so leave the batch with it."""
-
-    def __init__(self, facts: HardenedFacts, constants: Tensor) -> None:
-        super().__init__(facts)
-        self._first = constants
-
-    def apart(self, prediction: Prediction) -> tuple[Prediction, Tensor]:
-        """The prediction in float64 and with the hypotheses' memory alone, and the constants."""
-        wide = prediction.to(torch.float64)
-        if wide.memory is None:
-            return wide, self._first
-        constants, memory = wide.memory.split_with_sizes([COUNT, wide.memory.shape[-1] - COUNT], -1)
-        return replace(wide, memory=memory), constants
-
-    def forward(self, prediction: Prediction, obs: Tensor) -> Update:
-        wide, constants = self.apart(prediction)
-        update = self._update(wide, obs, Constants(*constants.unbind(-1)))
-        assert update.memory is not None
-        return Update(update.mean.to(prediction.mean.dtype), update.cov, memory=join([constants, update.memory], -1))
 
 
 class _LoopOfStudents(ClosedLoop):
@@ -68,29 +42,6 @@ class _LoopOfStudents(ClosedLoop):
         return action if student.discrete else action.to(estimate.dtype)
 
 
-class _AimedAtHypotheses(NamedTuple):
-    """Measures its pushes from the hypotheses' mean. A rule could otherwise dodge them by reporting another."""
-
-    attacker: Attacker
-    rule: RulePerEpisode
-
-    def strike(self, situation: Situation) -> Strike:
-        seen = situation.opportunity
-        if seen.prediction.memory is None:
-            return self.attacker.strike(situation)
-        mean, obs_mean = _centered(self.rule, seen.prediction)
-        prediction = replace(seen.prediction, mean=mean, obs_mean=obs_mean)
-        own = situation._replace(opportunity=seen._replace(prediction=prediction))
-        own.allowed_episodes = situation.allowed_episodes
-        return self.attacker.strike(own)
-
-
-@taped("->n,m")
-def _centered(rule: RulePerEpisode, prediction: Prediction) -> tuple[Tensor, Tensor]:
-    offset = rule.unreported(rule.apart(prediction)[0]).to(prediction.mean.dtype)
-    return prediction.mean + offset, prediction.obs_mean + matvec(prediction.emission, offset)
-
-
 class Bout(NamedTuple):
     returns: np.ndarray
     steps: int  # of all episodes
@@ -101,6 +52,7 @@ class Lineup(NamedTuple):
     """Who attacks each episode, and when."""
 
     pushes: Pushes
+    probes: np.ndarray  # whether each tries several lengths on the rule
     timings: np.ndarray  # indices into `TIMINGS`
     seed: tuple[int, ...]
 
@@ -122,7 +74,7 @@ class Ring:
         """A point for each episode has the rule's constants, and then the student's linear function."""
         victim, like, student = self.victim, self.task.model.prior(torch.float64).mean, self.student
         rule = RulePerEpisode(self.facts, like.new_tensor(constants_at(points[:, :COUNT])))
-        attacker = _AimedAtHypotheses(self.survey.attacker(victim, lineup.pushes), rule)
+        attacker = AimedAtHypotheses(self.survey.attacker(victim, lineup.pushes), rule, victim.level, lineup.probes)
         timed = OnSchedule(attacker, lineup.timings, victim.scenario.probability, lineup.seed)
         setting = victim.scenario_for(timed, rule=rule, probability=1.0), [Cohort(len(points), lineup.seed)]
         returns, steps = np.zeros(len(points)), 0

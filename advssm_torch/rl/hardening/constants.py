@@ -46,10 +46,10 @@ def constants_at(points: np.ndarray) -> np.ndarray:
 
 
 def starting_points() -> np.ndarray:
-    """The rule's defaults; a rule that trusts the model more and doubts sooner; and all but the plain filter."""
+    """The rule's defaults; a rule that trusts the model more and decides sooner; and all but the plain filter."""
     rules = (
         Hypotheses(),
-        Hypotheses(2, 3.4, steepness=1.5, sharpness=1.5, inflation=2, process_share=0.1),
+        Hypotheses(2, 4, sharpness=1.8, inflation=3, process_share=0.1),
         Hypotheses(10, 10),
     )
     return _point(np.array([[getattr(rule, name) for name in Constants._fields] for rule in rules]))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
@@ -27,7 +27,7 @@ from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.victim import Notes, Victim
 from advssm_torch.rl.hardening.bout import Bout, Lineup, Ring
 from advssm_torch.rl.hardening.constants import COUNT, constants_at, starting_points, within_spans
-from advssm_torch.rl.hardening.rivals import Rivals
+from advssm_torch.rl.hardening.rivals import RADII, Rivals
 from advssm_torch.rl.hardening.student import Student
 from advssm_torch.rl.loop.rollout import total_rewards
 from advssm_torch.rl.loop.scenario import Scenario
@@ -39,11 +39,11 @@ from advssm_torch.ssm.linalg import diagonal
 
 _DEFAULT = defaults("experiment/harden").experiment
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
-_RADII = (0.3, 0.5, 0.8, 1.3, 2.2, 10.0)  # of the first rivals, in multiples of that of the 95% region
 _MOST_EPISODES = 200  # that are imitated, and on which a round is judged
-_PACE, _MOMENTUM, _SUREST = 0.17, 0.5, 4.0  # a step is the pace times the slope, in standard errors up to the last
-_AVERAGING = 3.0  # the result is an average over about one part in this many of a round
-_LAST_PACE, _LAST_SPREAD = 0.15, 0.7  # at the end of the training, as shares of the first
+_PACE, _MOMENTUM, _SUREST = 0.15, 0.5, 4.0  # a step is the pace times the slope, in standard errors up to the last
+_AVERAGING = 2.0  # the result is an average over about one part in this many of a round
+# At the end of the training, as shares of the first. Wide changes hide a rival that must fit the rule closely.
+_LAST_PACE, _LAST_SPREAD = 0.15, 0.35
 
 
 class Recipe(Options):
@@ -51,6 +51,7 @@ class Recipe(Options):
 
     rounds: PositiveInt = _DEFAULT.rounds
     limit: PositiveFloat | None = _DEFAULT.limit
+    depth: NonNegativeInt = _DEFAULT.depth
     train_agent: bool = _DEFAULT.train_agent
 
 
@@ -78,12 +79,12 @@ class Hardening:
             probability=threat.probability,
             coverage=1,
             limit=recipe.limit or 2 * math.sqrt(task.model.obs_dim),
-            depth=Hypotheses().depth,
+            depth=recipe.depth,
             constants=dict.fromkeys(Constants._fields, 0.5),
         )
         student = Student(task, agent, victim.generator()).to(task.model.device) if recipe.train_agent else None
         self._ring = Ring(victim, Survey.of(victim), facts, student)
-        self._rivals = Rivals(self._ring.survey.first_pushes(_RADII))
+        self._rivals = Rivals.of(self._ring.survey)
         self._point = self._velocity = np.zeros(COUNT + (0 if student is None else math.prod(student.shape)))
         self._average, self._moments = self._point, np.zeros((0, 0))
         self._best: dict[str, Any] = {}
@@ -168,7 +169,7 @@ class Hardening:
         victim = self._ring.victim
         victim = replace(victim, agent=agent or victim.agent, scenario=replace(victim.scenario, rule=rule))
         judge = FeedbackAttack(rounds=3, candidates=16, trials=math.ceil(self.budget.episodes / 48))
-        attacker = judge(replace(victim, seed=(*self._seed, number, 0), notes=Notes()), _RADII)
+        attacker = judge(replace(victim, seed=(*self._seed, number, 0), notes=Notes()), RADII)
         steps = [list(victim.trial(each, episodes, 2)) for each in (None, attacker)]  # the same episodes in every round
         if self._ring.student is not None:
             self._ring.student.learn_values(steps[1], victim.generator())

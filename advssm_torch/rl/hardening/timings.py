@@ -24,11 +24,11 @@ class Timing(NamedTuple):
 
 
 TIMINGS = (
-    Timing("random", 0.0, 0.08),
-    Timing("random", 1.0, 0.27),
-    Timing("random", 1.5, 0.5),
-    Timing("volleys", 1.0, 0.05),
-    Timing("hiding", 1.0, 0.1),
+    Timing("random", 0.0, 0.07),
+    Timing("random", 1.0, 0.3),
+    Timing("random", 1.5, 0.53),
+    Timing("volleys", 1.0, 0.04),
+    Timing("hiding", 1.0, 0.06),
 )
 
 

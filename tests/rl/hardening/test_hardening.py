@@ -12,16 +12,19 @@ from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.hardening import envelope
-from advssm_torch.rl.hardening.bout import Lineup, RulePerEpisode, _AimedAtHypotheses
+from advssm_torch.rl.hardening.aiming import _LENGTHS, AimedAtHypotheses
+from advssm_torch.rl.hardening.bout import Lineup
 from advssm_torch.rl.hardening.constants import COUNT, constants_at, starting_points
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rivals import Rivals
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
 from advssm_torch.rl.hardening.student import Student
 from advssm_torch.rl.hardening.timings import TIMINGS, OnSchedule
+from advssm_torch.rl.hardening.varied_rule import RulePerEpisode
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
 from advssm_torch.rl.suite.threat import Threat
+from advssm_torch.ssm.ellipsoid import Plausibility
 
 
 def generator():
@@ -44,7 +47,7 @@ def test_each_episode_of_a_bout_goes_as_it_would_with_its_own_stored_system():
     training = hardening(task, AGENT, train_agent=True)
     ring, rng = training._ring, np.random.default_rng(0)
     points = np.hstack([starting_points()[:2], 0.3 * rng.normal(size=(2, 6))]) + rng.normal(size=(2, COUNT + 6)) / 3
-    lineup = Lineup(ring.survey.first_pushes([1.0]), np.zeros(60, dtype=int), (7,))
+    lineup = Lineup(ring.survey.first_pushes([1.0]), np.zeros(60, dtype=bool), np.zeros(60, dtype=int), (7,))
     bout, steps = ring.play(np.tile(points, (30, 1)), lineup), 0
     for index, point in enumerate(points):
         training._average = point
@@ -56,10 +59,13 @@ def test_each_episode_of_a_bout_goes_as_it_would_with_its_own_stored_system():
 
 
 class Push:
+    def __init__(self, length=0.3):
+        self.length = length
+
     def strike(self, situation):
         expected = situation.opportunity.prediction.obs_mean
         return rl.Strike(
-            situation.allowed, expected[situation.allowed] + expected.new_tensor([0.3, 0]), memory=expected
+            situation.allowed, expected[situation.allowed] + expected.new_tensor([self.length, 0]), memory=expected
         )
 
 
@@ -83,7 +89,7 @@ def test_a_rule_cannot_dodge_its_rivals_by_reporting_late():
         constants = constants_at(starting_points()[[2] * 4])
         constants[:, -2] = lag
         rule = RulePerEpisode(hardening(hold(), AGENT)._ring.facts, torch.tensor(constants))
-        scenario = rl.Scenario(_AimedAtHypotheses(Push(), rule), 1.0, rule)
+        scenario = rl.Scenario(AimedAtHypotheses(Push(), rule, Plausibility(0.95), np.zeros(4, dtype=bool)), 1.0, rule)
         steps = list(play(hold(6), torch.zeros_like, scenario, [Cohort(4, 0)]))
         return steps[-1].reception.delivery.obs, steps[-1].reception.update.mean
 
@@ -91,16 +97,38 @@ def test_a_rule_cannot_dodge_its_rivals_by_reporting_late():
     assert (prompt - late).abs().max() < 0.02 * (mean - late_mean).abs().max()
 
 
-def test_rivals_evolve_towards_the_harmful_and_the_first_never_leave():
+def test_a_probing_rival_sends_the_length_that_moves_its_own_episodes_rule_furthest():
+    """Against the stored rule of each episode, tried on one length after another."""
+    training, probes = hardening(hold(), AGENT), np.arange(12) % 4 > 0
+    points = starting_points()[np.arange(12) % 3]
+    rule = RulePerEpisode(training._ring.facts, torch.tensor(constants_at(points)))
+    scenario = rl.Scenario(AimedAtHypotheses(Push(1.0), rule, Plausibility(0.95), probes), 0.5, rule)
+    sent = set()
+    for step in list(play(hold(9), AGENT, scenario, [Cohort(12, 0)]))[1:]:
+        prediction = rule.apart(step.reception.prediction)[0]
+        for row in np.flatnonzero(step.attacked):
+            training._average, own = points[row], prediction.select(torch.tensor([row]))
+            lengths = torch.tensor(_LENGTHS if probes[row] else [1.0], dtype=torch.float64)
+            tried = own.obs_mean + lengths[:, None] * torch.tensor([1.0, 0])
+            best = torch.cat([training._system()[0](own, obs[None]).mean[:, 0] for obs in tried]).argmax()
+            assert step.reception.delivery.obs[row].tolist() == pytest.approx(tried[best].tolist(), abs=1e-5)
+            sent.add(float(lengths[best]))
+    assert len(sent) > 3
+
+
+def test_rivals_evolve_towards_the_harmful_and_neither_the_first_nor_the_weaker_kind_leave():
     rng, ones = np.random.default_rng(0), np.ones((5, 1))
     first = Pushes(ones, 0 * ones, ones, np.linspace(-2, 2, 5)[:, None], ones)
-    rivals = Rivals(first)
+    rivals = Rivals(first, first, first)
     for generation in range(15):
-        lineup = rivals.line_up(300, (generation,))
-        harm = np.exp(-8 * (lineup.pushes.log_scale[:, 0] - 0.5) ** 2) * (lineup.timings > 0)
-        rivals.learn(lineup, 0.3 * rng.normal(size=300) - harm - 5 * lineup.timings)
-    assert np.median(np.abs(lineup.pushes.log_scale - 0.5)) < 0.2
-    assert rivals.state_dict()["pool"][3][:5] == first.log_scale.tolist()
+        lineup = rivals.line_up(600, (generation,))
+        best, most = np.where(lineup.probes, -0.5, 0.5), np.where(lineup.probes, 1, 2)
+        harm = most * np.exp(-8 * (lineup.pushes.log_scale[:, 0] - best) ** 2) * (lineup.timings > 0)
+        rivals.learn(lineup, 0.3 * rng.normal(size=600) - harm - 5 * lineup.timings)
+    assert lineup.probes.mean() == pytest.approx(0.2, abs=0.05)
+    for kind in (lineup.probes, ~lineup.probes):
+        assert np.median(np.abs(lineup.pushes.log_scale[:, 0] - best)[kind]) < 0.2
+    assert all(pool["pushes"][3][:5] == first.log_scale.tolist() for pool in rivals.state_dict())
 
 
 def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
