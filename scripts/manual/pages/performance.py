@@ -67,6 +67,7 @@ def nonlinear_speed(run: Measured) -> str:
 @table(
     Command("benchmark_attacks", "python scripts/benchmark_attacks.py"),
     Command("benchmark_runs", "python scripts/benchmark_runs.py --repeats 1"),
+    Command("benchmark_stepping", "python scripts/benchmark_stepping.py", ("mujoco",)),
     Command("benchmark_audit", "python scripts/benchmark_audit.py"),
 )
 def other_speed(*runs: Measured) -> str:

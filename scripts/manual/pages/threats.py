@@ -23,7 +23,12 @@ def _command(name: str, task: str, keys: str) -> Command:
 
 WALKER = _command("wocar_walker", "Walker2d", "task.noise=0 experiment.defenses=[]")
 HOPPER = _command("wocar_hopper", "Hopper", f"task.noise=0 experiment.defenses=[] {SHORT}")
-FILTERED = _command(
+WALKER_FILTERED = _command(
+    "wocar_walker_filtered",
+    "Walker2d",
+    "task.noise=0.05 experiment.defenses=[huber] any_reading.enabled=false defenses.huber.strength=6",
+)
+HOPPER_FILTERED = _command(
     "wocar_hopper_filtered",
     "Hopper",
     f"task.noise=0.05 experiment.defenses=[huber,hypotheses] any_reading.enabled=false {RULES} {SHORT}",
@@ -45,11 +50,11 @@ def robust_agents(*runs: Measured) -> str:
     return markdown(header, rows)
 
 
-@table(HOPPER, FILTERED)
-def filter_in_front(bare: Measured, filtered: Measured) -> str:
+@table(WALKER, WALKER_FILTERED, HOPPER, HOPPER_FILTERED)
+def filter_in_front(*runs: Measured) -> str:
     rules = {"none": "the plain filter", "huber": "`huber` at 6", "hypotheses": "`hypotheses` at 3"}
-    rows = [
-        ["no noise, no filter", *_returns(bare)],
-        *([text, *_returns(filtered, name)] for name, text in rules.items()),
-    ]
-    return markdown(["in front of Hopper's policy", "clean", *(f"`{name}`" for name in ATTACKS)], rows)
+    rows = []
+    for task, bare, filtered in zip(EPSILON, runs[::2], runs[1::2], strict=True):
+        rows.append([task, "no noise, no filter", *_returns(bare)])
+        rows += [[task, rules[name], *_returns(filtered, name)] for name in filtered.rows().defense.unique()]
+    return markdown(["policy", "in front of it", "clean", *(f"`{name}`" for name in ATTACKS)], rows)
