@@ -18,7 +18,7 @@ from advssm_torch.rl.agents.checkpoint import BUNDLED
 from advssm_torch.rl.agents.networks import Agent, Lacking
 from advssm_torch.rl.attackers.drift_attack import DriftAttack
 from advssm_torch.rl.attackers.solver_options import PGDOptions, Samples, SearchOptions
-from advssm_torch.rl.attackers.victim import Attack
+from advssm_torch.rl.attackers.victim import Attack, practice_steps
 from advssm_torch.rl.loop.agent_objectives import agent_objective
 from advssm_torch.rl.loop.tracker import first_noise
 from advssm_torch.rl.suite.conditions import Defense, check_attack_name
@@ -108,7 +108,7 @@ class SuiteSettings(Common):
         lists = dict(getattr(self, "experiment", {}))
         attacks = [*map(self.build_attack, lists.get("attacks", lists.get("perturbations", [])))]
         attacks += [self.any_reading.search] * (filtered and self.any_reading.enabled and "attacks" in lists)
-        practice = [getattr(each, "practice_steps", lambda _: 0.0)(length) * step for each in attacks]
+        practice = [practice_steps(each, length) * step for each in attacks]
         learning = [getattr(each, "learning_seconds", 0.0) for each in attacks]
         rows = [2 * self.episodes * length * step + sum(own) for own in [(), *zip(practice, learning, strict=True)]]
         defenses = 1 + len(lists.get("defenses", [])) * filtered

@@ -4,6 +4,7 @@ from collections.abc import Container
 
 import numpy as np
 
+from advssm_torch.rl.attackers.victim import practice_steps
 from advssm_torch.rl.loop.pace import USUAL_LENGTH
 from advssm_torch.rl.suite.conditions import ANY_READING, BASELINES, WORST, Measurement
 from advssm_torch.rl.suite.results import Key, Plan
@@ -21,7 +22,7 @@ def steps_of(key: Key, suite: Suite, length: float | None) -> float:
     ) * length
     if name in (*BASELINES, ANY_READING):
         return row + beyond.search.practice_steps(length) * (name == ANY_READING)
-    steps = row + getattr(suite.attacks[name], "practice_steps", lambda length: 0.0)(length)
+    steps = row + practice_steps(suite.attacks[name], length)
     steps += suite.replays(name) * (len(beyond.radii) * suite.replay_episodes * length + row / 2)
     return steps * (len(beyond.prepared_at) if suite.threat.is_unbounded else 1)
 

@@ -11,7 +11,7 @@ from pydantic import PositiveFloat
 from advssm_torch._support.files import write_text
 from advssm_torch.experiments.agents import worst_case
 from advssm_torch.rl.agents.networks import Lacking
-from advssm_torch.rl.attackers.victim import Notes
+from advssm_torch.rl.attackers.victim import Notes, trains
 from advssm_torch.rl.loop.pace import LoopPace, cut
 from advssm_torch.rl.loop.scenario import Scenario
 from advssm_torch.rl.suite.conditions import Condition, Defense
@@ -62,17 +62,13 @@ def _plan(suite: Suite) -> Plan:
     return worst_case_plan(suite, [Defense(), *suite.defenses])
 
 
-def _trains(attack: object) -> bool:
-    return hasattr(attack, "practice_steps")
-
-
 def sizes(suite: Suite) -> Iterator[Suite]:
     """Ever smaller: with fewer episodes, then without defenses and other radii, then without training or selection."""
     yield suite
     while suite.episodes > _FEW:
         yield (suite := replace(suite, episodes=max(_FEW, suite.episodes // 2)))
     yield (suite := replace(suite, defenses={}, any_reading=suite.any_reading.model_copy(update={"enabled": False})))
-    quick = {name: attack for name, attack in suite.attacks.items() if not _trains(attack)}
+    quick = {name: attack for name, attack in suite.attacks.items() if not trains(attack)}
     suite = replace(suite, attacks=quick or suite.attacks, episodes=min(_FEWEST, suite.episodes))
     yield replace(suite, selects=suite.threat.is_unbounded)
 
@@ -81,7 +77,7 @@ def affordable(suite: Suite, deadline: float) -> tuple[int, float]:
     """Which of the `sizes` is the first to end by the deadline, and how many steps its episodes may then have."""
     length = LoopPace.of(suite.task, suite.agent, Scenario(noiseless=True), 3.0, 1000).length
     rules = {each: _step_seconds(suite, Condition("clean", *each)) for each in [Defense(), *suite.defenses]}
-    attacks = {name: _step_seconds(suite, Condition(name)) for name, each in suite.attacks.items() if not _trains(each)}
+    attacks = {name: _step_seconds(suite, Condition(name)) for name, each in suite.attacks.items() if not trains(each)}
     steps = [
         (deadline - time.monotonic())
         / _MARGIN

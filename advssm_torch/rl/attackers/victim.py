@@ -146,3 +146,12 @@ class Attack(Protocol):
     """
 
     def __call__(self, victim: Victim, /) -> Perturbation | Attacker: ...
+
+
+def trains(attack: object) -> bool:
+    return hasattr(attack, "practice_steps")
+
+
+def practice_steps(attack: Any, length: float) -> float:
+    """The steps of the plant for which it trains, on episodes of this length."""
+    return attack.practice_steps(length) if trains(attack) else 0.0

@@ -13,7 +13,7 @@ from advssm_torch._support.workers import made_once, seeded
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.rl.agents.networks import Agent, Lacking
-from advssm_torch.rl.attackers.victim import Attack, Notes, Victim
+from advssm_torch.rl.attackers.victim import Attack, Notes, Victim, trains
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import Step, play
 from advssm_torch.rl.loop.rollout import Episodes, record, select_episodes
@@ -101,8 +101,8 @@ class Suite:
 
     def replays(self, perturbation: str) -> bool:
         """Whether an attacker is always played at other radii too. One that does not train is too slow for that."""
-        trains = hasattr(self.attacks.get(perturbation), "practice_steps") and self.threat.norm == "ellipsoid"
-        return trains and (self.threat.is_unbounded or self.tries_any_reading)
+        trained = trains(self.attacks.get(perturbation)) and self.threat.norm == "ellipsoid"
+        return trained and (self.threat.is_unbounded or self.tries_any_reading)
 
     def is_aware(self, perturbation: str) -> bool:
         return perturbation in self.attacks and getattr(self.attacks[perturbation], "aware", True)

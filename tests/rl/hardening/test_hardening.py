@@ -242,6 +242,17 @@ def test_an_anchored_push_is_a_fixed_offset_from_the_honest_estimate_and_stays_i
     assert max(step.reception.whitened.norm(dim=-1).max().item() for step in steps) == pytest.approx(6)
 
 
+@pytest.mark.parametrize("scale", [0.5, 1.3])
+def test_a_first_push_that_follows_the_error_holds_the_victim_one_radius_from_the_truth(scale):
+    task = hold(60)
+    victim = Victim(task, task.attach(lambda state: -0.1 * state), rl.Scenario(None, 1.0), 0.95, (0,)).at(6.0)
+    survey = Survey.of(victim)
+    pushes = survey.first_pushes([scale])
+    holding = pushes.select((pushes.anchor[:, 0] > 0) & pushes.turning.any(1))
+    last = list(victim.trial(survey.attacker(victim, holding), 100, 1))[-1].reception
+    assert last.prediction.whiten(last.honest).norm(dim=-1).median().item() == pytest.approx(6, rel=0.1)
+
+
 def test_a_lucky_short_search_does_not_hide_a_stronger_attack():
     cell = {"timing": "random", "probability": 0.2, "radius": 3.0}
     table = pd.DataFrame(cell | {"selection_return": [120, 165], "mean_return": [200, 159]})
