@@ -4,15 +4,24 @@ from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
 from manual.tables import table
 
-SEEDS = (0,)
+SEEDS = (1, 2, 3)
 _HARDEN = "advssm experiment=harden animation=false"
 _DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
 _FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
 
+_STRONGEST = "experiment.attacks=[learned_attack,lookahead_attack]"
+
 PAIRS = [
-    Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_FEWER_ATTACKS}" * bool(seed))
+    Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_STRONGEST}" * (seed != SEEDS[0]))
     for seed in SEEDS
 ]
+WIDER = Command(
+    "harden_pair_wider",
+    f"advssm experiment=worst_case animation=false agent.path=$RUNS/{PAIRS[0].name}/agent.zip "
+    f"experiment.defenses=[learned] defenses.learned.path=$RUNS/{PAIRS[0].name}/rule.pt {_STRONGEST} "
+    "attack.coverage=1 any_reading.prepared_at=[1.2,1.5] seed=4",
+    after=(PAIRS[0],),
+)
 RULES = [
     Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} seed={seed}") for seed in SEEDS
 ]
@@ -68,10 +77,16 @@ def hardened_pair(*runs: Measured) -> str:
         "with chosen timing",
         "at 30% of the steps",
     ]
-    figures = runs[0].figure("worst_case", "Seed 0 under each attack", "hardened"), runs[0].figure("envelope", ENVELOPE)
+    figures = runs[0].figure("worst_case", "Seed 1 under each attack", "hardened"), runs[0].figure("envelope", ENVELOPE)
     return "\n\n".join(
-        [markdown(header, rows), f"Seed 0's run took {runs[0].record['seconds'] / 60:.0f} minutes.", *figures]
+        [markdown(header, rows), f"Seed 1's run took {runs[0].record['seconds'] / 60:.0f} minutes.", *figures]
     )
+
+
+@table(WIDER)
+def hardened_wider(run: Measured) -> str:
+    rows = [[plus_minus(run.estimate("mean_return", defense="learned", perturbation=x)) for x in ("clean", "worst")]]
+    return markdown(["clean", "**worst**"], rows)
 
 
 @table(*RULES)
