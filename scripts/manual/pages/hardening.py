@@ -1,5 +1,10 @@
 """What a hardening gains, on CartPole and on two other tasks."""
 
+import pandas as pd
+
+from advssm_torch.rl.hardening.envelope import worst_cells
+from advssm_torch.runner.figures.hardening import draw_envelope
+from manual import ROOT
 from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
 from manual.tables import table
@@ -15,13 +20,16 @@ PAIRS = [
     Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_STRONGEST}" * (seed != SEEDS[0]))
     for seed in SEEDS
 ]
-WIDER = Command(
-    "harden_pair_wider",
-    f"advssm experiment=worst_case animation=false agent.path=$RUNS/{PAIRS[0].name}/agent.zip "
-    f"experiment.defenses=[learned] defenses.learned.path=$RUNS/{PAIRS[0].name}/rule.pt {_STRONGEST} "
-    "attack.coverage=1 any_reading.prepared_at=[1.2,1.5] seed=4",
-    after=(PAIRS[0],),
-)
+WIDER = [
+    Command(
+        f"{pair.name}_wider",
+        f"advssm experiment=worst_case animation=false agent.path=$RUNS/{pair.name}/agent.zip "
+        f"experiment.defenses=[learned] defenses.learned.path=$RUNS/{pair.name}/rule.pt {attacks} "
+        f"attack.coverage=1 any_reading.prepared_at={radii} seed=4",
+        after=(pair,),
+    )
+    for pair, (attacks, radii) in zip(PAIRS, [(_STRONGEST, "[1.2,1.5]"), *[(_FEWER_ATTACKS, "[1.5]")] * 2], strict=True)
+]
 RULES = [
     Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} seed={seed}") for seed in SEEDS
 ]
@@ -57,36 +65,34 @@ def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
     return plus_minus(min(found))
 
 
-@table(*PAIRS)
-def hardened_pair(*runs: Measured) -> str:
+def _envelope_with(run: Measured, wider: Measured) -> str:
+    """The run's own figure, in which the attacker that trained at a wider radius competes too."""
+    cells, worst = run.rows("envelope"), wider.row(defense="learned", perturbation="worst")
+    own = cells[(cells.timing == "random") & (cells.probability == 0.2) & (cells.radius >= worst.radius)]
+    own = own.assign(**worst[["mean_return", "ci_low", "ci_high"]].astype(float))
+    figure = draw_envelope(worst_cells(pd.concat([cells, own])), run.rows())
+    figure.savefig(ROOT / "docs/figures/envelope.png")
+    return f"![{ENVELOPE}](figures/envelope.png)"
+
+
+@table(*PAIRS, *WIDER)
+def hardened_pair(*both: Measured) -> str:
+    runs, wider = both[: len(SEEDS)], both[len(SEEDS) :]
     rows = [
         [
             seed,
             *_clean_and_worst(run, "none"),
             _clean_and_worst(run, "learned+agent")[0],
-            *(_at_any_radius(run, *cell) for cell in (("random", 0.2), ("chosen", 0.2), ("random", 0.3))),
+            _at_any_radius(run, "random", 0.2),
+            plus_minus(later.estimate("mean_return", defense="learned", perturbation="worst")),
+            *(_at_any_radius(run, *cell) for cell in (("chosen", 0.2), ("random", 0.3))),
         ]
-        for seed, run in zip(SEEDS, runs, strict=True)
+        for seed, run, later in zip(SEEDS, runs, wider, strict=True)
     ]
-    header = [
-        "seed",
-        "before: clean",
-        "worst",
-        "after: clean",
-        "**worst**",
-        "with chosen timing",
-        "at 30% of the steps",
-    ]
-    figures = runs[0].figure("worst_case", "Seed 1 under each attack", "hardened"), runs[0].figure("envelope", ENVELOPE)
-    return "\n\n".join(
-        [markdown(header, rows), f"Seed 1's run took {runs[0].record['seconds'] / 60:.0f} minutes.", *figures]
-    )
-
-
-@table(WIDER)
-def hardened_wider(run: Measured) -> str:
-    rows = [[plus_minus(run.estimate("mean_return", defense="learned", perturbation=x)) for x in ("clean", "worst")]]
-    return markdown(["clean", "**worst**"], rows)
+    after = ["after: clean", "worst in its own run", "**trained wider**", "with chosen timing", "at 30% of the steps"]
+    took = f"Seed 1's run took {runs[0].record['seconds'] / 60:.0f} minutes."
+    figures = runs[0].figure("worst_case", "Seed 1 under each attack", "hardened"), _envelope_with(runs[0], wider[0])
+    return "\n\n".join([markdown(["seed", "before: clean", "worst", *after], rows), took, *figures])
 
 
 @table(*RULES)
