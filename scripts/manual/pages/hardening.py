@@ -71,7 +71,7 @@ def _envelope_with(run: Measured, wider: Measured) -> str:
     own = cells[(cells.timing == "random") & (cells.probability == 0.2) & (cells.radius >= worst.radius)]
     own = own.assign(**worst[["mean_return", "ci_low", "ci_high"]].astype(float))
     figure = draw_envelope(worst_cells(pd.concat([cells, own])), run.rows())
-    figure.savefig(ROOT / "docs/figures/envelope.png")
+    figure.savefig(ROOT / "docs/figures/envelope.png", dpi=130)
     return f"![{ENVELOPE}](figures/envelope.png)"
 
 
