@@ -14,7 +14,8 @@ from advssm_torch.ssm.belief import Prediction
 from advssm_torch.ssm.linalg import matvec
 from advssm_torch.ssm.region import Reach
 
-_LENGTHS = (0.3, 0.42, 0.55, 0.68, 0.82, 0.97, 1.15, 1.4)  # that a probing attacker tries, in multiples of its push
+# The lengths that a probing attacker tries, in multiples of its push.
+_LENGTHS = np.array((0.3, 0.42, 0.55, 0.68, 0.82, 0.97, 1.15, 1.4))
 
 
 class AimedAtHypotheses(NamedTuple):
@@ -42,7 +43,7 @@ class AimedAtHypotheses(NamedTuple):
             return strike
         places = upload(probing, mean.device)
         rows = strike.rows[places]
-        pushes = obs_mean[rows], seen.obs[rows], strike.obs[places], mean.new_tensor(_LENGTHS)
+        pushes = obs_mean[rows], seen.obs[rows], strike.obs[places], upload(_LENGTHS, mean.device, mean.dtype)
         tried, gains = _probe(self.rule, self.level, seen.prediction.select(rows), *pushes)
         best = tried.take_along_dim(gains.argmax(-1)[:, None, None], 1).squeeze(1)
         return strike._replace(obs=strike.obs.index_put((places,), best))
