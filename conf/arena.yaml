@@ -28,6 +28,7 @@ any_reading: # radii are multiples of the radius of the 95% region
   enabled: true # whether worst_case reports noiseless and worst_any_reading
   radii: [0.3, 0.5, 0.7, 1.2, 1.6, 2.2, 3.2, 10, 100, 1000000] # at which prepared attackers are replayed
   prepared_at: [0.6, 1, 1.6] # with attack.coverage=1, every attack is prepared anew for each of these
+  retrained_at: null # learned_attack is trained again at this radius, against each defense, for worst_any_reading
   search: ${attack.drift} # the budget of the feedback_attack that chooses its own radius
 
 # `build` is a class or function, as module:name or file.py:name, and the other keys are its arguments.
@@ -148,6 +149,7 @@ defenses:
     process_share: 1.0
     lag: 0.0
     lag_decay: 0.8
+    hedge: 0.0
     depth: 2
   learned: # what experiment=harden wrote; it has no strength
     build: advssm_torch.runner.arena:stored_rule

@@ -23,8 +23,8 @@ class HardenedFacts(TrainedFor):
 
     @model_validator(mode="after")
     def _names_every_constant(self) -> Self:
-        if set(self.constants) != set(Constants._fields):
-            raise ValueError(f"constants must be {Constants._fields}")
+        if {*self.constants, "hedge"} != set(Constants._fields):
+            raise ValueError(f"constants must be {Constants._fields}, of which only hedge may be left out")
         return self
 
 

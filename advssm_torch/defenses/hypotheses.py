@@ -53,6 +53,7 @@ class Constants(NamedTuple):
     process_share: Strength
     lag: Strength
     lag_decay: Strength
+    hedge: Strength
 
 
 def _beside(constant: Strength, axes: int) -> Strength:
@@ -85,9 +86,9 @@ class _Mixture(NamedTuple):
         begun = torch.ones_like(self.log_weight[..., :1])
         return join([begun, self.log_weight, self.offset.flatten(-2), self.cov.flatten(-3)], -1)
 
-    def center(self) -> Tensor:
-        """(..., ds): the mean offset."""
-        return (self.log_weight.softmax(-1).unsqueeze(-1) * self.offset).sum(-2)
+    def center(self, hedge: Strength = 0.0) -> Tensor:
+        """(..., ds): the mean offset, under weights that are raised to the power 1 - `hedge`."""
+        return (((1 - _beside(hedge, 1)) * self.log_weight).softmax(-1).unsqueeze(-1) * self.offset).sum(-2)
 
     def spread(self) -> Tensor:
         """(..., ds, ds): the second moment about the offset zero."""
@@ -145,6 +146,8 @@ class Hypotheses(Component):
         process_share: how much of the model's process noise the hypotheses assume.
         lag: the share of each correction that is held back from the reported mean, which then moves more calmly.
         lag_decay: the share of what was held back that is still held back a step later.
+        hedge: moves the reported mean towards the less likely hypotheses, whose weights it raises to the power
+            1 - `hedge`. A controller then has less to make up if one of them proves right.
         depth: on how many readings the verdict stays open. The rule keeps 2 ** `depth` hypotheses.
 
     All but `depth` may be tensors or `nn.Parameter`s, and can then be learned.
@@ -167,6 +170,7 @@ class Hypotheses(Component):
         "process_share": NOT_NEGATIVE,
         "lag": (0, 1, "[)"),
         "lag_decay": (0, 1, "[)"),
+        "hedge": (0, 1, "[)"),
     }
     _shown = ("depth",)
 
@@ -181,9 +185,10 @@ class Hypotheses(Component):
         process_share: Strength = 1.0,
         lag: Strength = 0.0,
         lag_decay: Strength = 0.8,
+        hedge: Strength = 0.0,
         depth: int = 2,
     ) -> None:
-        given = Constants(limit, outer_limit, steepness, sharpness, inflation, process_share, lag, lag_decay)
+        given = Constants(limit, outer_limit, steepness, sharpness, inflation, process_share, lag, lag_decay, hedge)
         super().__init__(**given._asdict())
         self.depth = check_count("depth", depth, 0)
         if depth > _DEEPEST:
@@ -203,13 +208,13 @@ class Hypotheses(Component):
         split = _split(prediction, expected, obs, constants)
         before, after, any_reading = expected.center, split.center(), (expected.entries > 0).to(torch.float64)
         held_back = _beside(constants.lag_decay, 1) * before + _beside(constants.lag, 1) * (after - before)
-        shift = self._allowed(prediction, after - held_back) * any_reading.unsqueeze(-1)
+        shift = self._allowed(prediction, split.center(constants.hedge) - held_back) * any_reading.unsqueeze(-1)
         kept = split._replace(offset=split.offset - shift.unsqueeze(-2)).merged(constants.inflation)
         suspicion = split.log_weight.softmax(-1)[..., 1::2].sum(-1) * any_reading
         return Update(prediction.mean + shift, symmetrize(kept.spread()), suspicion, kept.as_memory())
 
     def unreported(self, prediction: Prediction) -> Tensor:
-        """(..., ds): how far the hypotheses' mean lies from the predicted one, which is 0 without a `lag`."""
+        """(..., ds): how far the hypotheses' mean lies from the predicted one, which is 0 without `lag` and `hedge`."""
         return _Mixture.recalled(prediction, 2**self.depth, 0.0).center()
 
     def _allowed(self, prediction: Prediction, shift: Tensor) -> Tensor:

@@ -167,6 +167,17 @@ def test_sharpness_raises_the_odds_to_its_power_and_inflation_multiplies_the_dis
     assert_close((first(inflation=5).cov - plain.cov)[0, 0], 4 * doubt * (1 - doubt) * 1.5**2)
 
 
+def test_a_hedge_reports_the_mean_at_tempered_odds_and_leaves_the_hypotheses_alone():
+    def filtered(hedge):
+        rule = Hypotheses(hedge=hedge, lag_decay=0, depth=0)
+        return run(adv.KalmanFilter(linear([[1]], process_cov=0), rule), [[3.0], [1e9]])
+
+    (plain, _), (hedged, later) = filtered(0), filtered(0.4)
+    assert_close(hedged.suspicion, plain.suspicion)
+    assert_close(hedged.mean[0], 1.5 * (-0.6 * plain.suspicion.logit()).sigmoid())
+    assert_close(later.mean, plain.mean)
+
+
 def test_a_doubted_reading_counts_once_the_next_ones_bear_it_out():
     def last(depth, second):
         layer = adv.KalmanFilter(linear([[1]], process_cov=0), Hypotheses(2, 3, depth=depth))
@@ -238,7 +249,7 @@ def through_time(obs, growth, noise, *constants):
 
 @pytest.mark.slow
 def test_derivatives_of_both_orders_are_exact_through_time():
-    given = ([[0.5, 1], [3, 0], [0, 0], [-2, 2]], 1.2, 0.5, 1.5, 2.5, 2.0, 1.3, 2.0, 0.7, 0.3, 0.6)
+    given = ([[0.5, 1], [3, 0], [0, 0], [-2, 2]], 1.2, 0.5, 1.5, 2.5, 2.0, 1.3, 2.0, 0.7, 0.3, 0.6, 0.4)
     inputs = [torch.tensor(x, dtype=torch.float64, requires_grad=True) for x in given]
     assert gradcheck(through_time, inputs, fast_mode=True, check_undefined_grad=False)
     assert gradgradcheck(through_time, inputs, fast_mode=True, check_undefined_grad=False)
@@ -278,6 +289,7 @@ def test_it_is_stored_whole_and_refuses_bad_input():
         ("outer_limit", float("inf")),
         ("sharpness", NAN),
         ("lag_decay", 1),
+        ("hedge", 1),
         ("depth", -1),
         ("depth", 40),
     ):

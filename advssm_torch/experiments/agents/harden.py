@@ -106,14 +106,14 @@ def _envelope(suite: Suite, defense: Defense, results: Results, learns: bool, wo
     """The suite's own worst attack competes for the cells that it belongs to."""
     threat, search, key = suite.threat, suite.any_reading.search, Key(Condition(ANY_READING, *defense))
     victim = dataclasses.replace(suite.victim(key.condition, None, Notes()), seed=(*suite.seed, _MAP), window=None)
-    learners = {name: each for name, each in suite.attacks.items() if learns and isinstance(each, LearnedAttack)}
-    planned = sweeps(victim, learners, threat.window, 2 * search.candidates * search.trials)
+    learners, radius = suite.learners if learns else {}, suite.any_reading.retrained_at or 1.0
+    planned = sweeps(victim, learners, radius, threat.window, 2 * search.candidates * search.trials)
     tables: list[pd.DataFrame] = []
     with progress("radii and rates", lambda: len(tables) / len(planned)):
         for table in play_sweeps(planned, suite.episodes, workers):
             tables.append(table)
     table, worst = pd.concat(tables, ignore_index=True), summary_row(key, results.outcomes[key])
-    picked = isinstance(suite.attacks.get(worst["worst_attack"]), LearnedAttack) and threat.timing == "chosen"
+    picked = worst["worst_attack"] in suite.learners and threat.timing == "chosen"
     own = (table.probability == round(threat.probability, 6)) & (table.timing == ("chosen" if picked else "random"))
     own &= table.radius >= (worst.get("radius") or math.inf) * (1 - 1e-9)
     figures = {name: worst.get(name, False) for name in table if name not in CELL}
@@ -167,7 +167,7 @@ def _record(training: Hardening, number: int, run: Run) -> None:
     for name in ("clean", "attacked"):
         run.board.add_scalar(f"hardening/{name}", row[name], row["round"])
     print(
-        f"round {row['round']}: clean {row['clean']:.1f}, under a briefly trained attacker {row['attacked']:.1f}"
+        f"round {row['round']}: clean {row['clean']:.1f}, under a fresh feedback_attack {row['attacked']:.1f}"
         + ", kept" * row["kept"],
         flush=True,
     )

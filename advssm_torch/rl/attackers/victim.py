@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -38,6 +39,11 @@ class Notes:
 
     def progress(self, share: float) -> None:
         self.share_done[0] = self.span[0] + share * (self.span[1] - self.span[0])
+
+    def parts(self, count: int) -> list["Notes"]:
+        """Fresh notes for so many pieces of this work, which share its part of the bar."""
+        edges = np.linspace(*self.span, count + 1).tolist()
+        return [Notes(share_done=self.share_done, span=span) for span in pairwise(edges)]
 
 
 @dataclass(frozen=True)

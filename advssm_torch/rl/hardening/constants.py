@@ -15,16 +15,18 @@ class _Span(NamedTuple):
     step: float
 
 
-# Wider spans give the search room to fit its rivals, and not the task.
+# Wider spans give the search room to fit its rivals, and not the task. A sharper or more inflated rule beats them
+# better, but lets two far readings that agree outvote many honest ones, which an attacker who plans ahead exploits.
 _SPANS = {
     "limit": _Span(0.3, 50, 0.25),
     "outer_limit": _Span(1.5, 50, 0.12),
     "steepness": _Span(0.5, 6, 0.2),
-    "sharpness": _Span(0.3, 4, 0.25),
-    "inflation": _Span(0.1, 20, 0.4),
+    "sharpness": _Span(0.3, 1, 0.2),
+    "inflation": _Span(0.1, 2, 0.3),
     "process_share": _Span(0.01, 10, 0.6),
     "lag": _Span(0, 0.9, 0.1),
     "lag_decay": _Span(0, 0.95, 0.04),
+    "hedge": _Span(0, 0.8, 0.1),
 }
 _LOW, _HIGH, _STEP = np.array([_SPANS[name] for name in Constants._fields]).T
 _BY_FACTORS = _LOW > 0
@@ -46,10 +48,10 @@ def constants_at(points: np.ndarray) -> np.ndarray:
 
 
 def starting_points() -> np.ndarray:
-    """The rule's defaults; a rule that trusts the model more and decides sooner; and all but the plain filter."""
+    """The rule's defaults; one that was tuned on CartPole, and trusts the model more; and all but the plain filter."""
     rules = (
         Hypotheses(),
-        Hypotheses(2, 4, sharpness=1.8, inflation=3, process_share=0.1),
+        Hypotheses(1.56, 2.9, steepness=2.6, sharpness=0.76, process_share=0.02, lag=0.24, lag_decay=0.47, hedge=0.38),
         Hypotheses(10, 10),
     )
     return _point(np.array([[getattr(rule, name) for name in Constants._fields] for rule in rules]))

@@ -12,6 +12,7 @@ from advssm_torch._native import Tapes
 from advssm_torch._support.workers import call_all, seeded
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Attack, Notes, Victim
+from advssm_torch.rl.hardening.timings import Hiding
 from advssm_torch.rl.loop.scenario import Attacker
 from advssm_torch.rl.suite.radii import radius_row, replay, stretched, unit_radius
 
@@ -35,19 +36,22 @@ class Sweep(NamedTuple):
     find: Callable[[Victim], _Found]
 
 
-def sweeps(victim: Victim, learners: Mapping[str, Attack], window: int, budget: int) -> list[Sweep]:
-    """A search for pushes at each rate, with `budget` episodes a round. The `learners` cost far more.
+def sweeps(victim: Victim, learners: Mapping[str, Attack], radius: float, window: int, budget: int) -> list[Sweep]:
+    """A search for pushes at each rate, and at the real one with the choice of their moments within any `window`.
 
-    So they train only at one raised rate, and at the real one with the choice of their moments within any `window`.
+    It has `budget` episodes a round. The `learners` cost far more, so they train only with that choice and at one
+    raised rate, within `radius` times that of the 95% region.
     """
     victim, real = victim.at(unit_radius(victim)), victim.scenario.probability
 
     def at_rate(factor: float) -> Victim:
         return replace(victim, scenario=replace(victim.scenario, probability=min(1.0, round(factor * real, 6))))
 
-    hard = [at_rate(_HARD_RATE), *[replace(at_rate(1), window=window)] * (real * window >= 1)]
+    choosing = [replace(at_rate(1), window=window)] * (real * window >= 1)
+    hard = [each.at(radius * unit_radius(each)) for each in (at_rate(_HARD_RATE), *choosing)]
     trained = [Sweep(name, each, partial(_train, attack, budget)) for name, attack in learners.items() for each in hard]
-    return trained + [Sweep("feedback_attack", at_rate(factor), partial(_search, budget)) for factor in _RATES]
+    searched = (*map(at_rate, _RATES), *choosing)
+    return trained + [Sweep("feedback_attack", each, partial(_search, budget)) for each in searched]
 
 
 def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[pd.DataFrame]:
@@ -88,10 +92,15 @@ def _search(budget: int, victim: Victim) -> _Found:
     """Each radius has pushes of its own. They take turns in the pool, and share each batch of episodes."""
     survey, rng, count = Survey.of(victim), np.random.default_rng(victim.seed), len(_RADII)
     pool = survey.first_pushes(_RADII)
+
+    def attacker(pushes: Pushes) -> Attacker:
+        plain = survey.attacker(victim, pushes)
+        return plain if victim.window is None else Hiding(plain, victim.scenario.probability)
+
     with Tapes(lending=True).in_use():  # to every round
         for index in range(_ROUNDS):
             trials = max(1, budget // len(pool.steady))
-            returns = victim.returns(survey.attacker(victim, pool), trials * len(pool.steady), index + 1)
+            returns = victim.returns(attacker(pool), trials * len(pool.steady), index + 1)
             means = returns.reshape(trials, -1, count).mean(0)
             kept = means.argsort(0, kind="stable")[:_KEPT] * count + np.arange(count)
             best, young = pool.select(kept[0]), [pool.select(own).offspring(_YOUNG, _STEP, rng) for own in kept.T]
@@ -99,5 +108,5 @@ def _search(budget: int, victim: Victim) -> _Found:
             born = born._replace(log_scale=np.tile(best.log_scale, (_YOUNG, 1)))
             pool = pool.select(kept.ravel()).joined(born)
         # The lowest of many means is too low, so the best are tried again before they are set against others.
-        returns = victim.returns(survey.attacker(victim, best), max(2, budget // 2 // count) * count, _ROUNDS + 1)
-    return _Found(returns.reshape(-1, count).mean(0), lambda chosen: survey.attacker(victim, best.select(chosen)))
+        returns = victim.returns(attacker(best), max(2, budget // 2 // count) * count, _ROUNDS + 1)
+    return _Found(returns.reshape(-1, count).mean(0), lambda chosen: attacker(best.select(chosen)))

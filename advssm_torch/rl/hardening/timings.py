@@ -6,9 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import torch
 from scipy.special import ndtri
+from torch import Tensor
 
 from advssm_torch._support.waits import upload
-from advssm_torch.rl.loop.scenario import Attacker, Situation, Strike
+from advssm_torch.rl.loop.scenario import Attacker, Opportunity, Situation, Strike
 from advssm_torch.ssm.linalg import unit
 
 _VOLLEY = 4  # the most strikes that an attacker saves up
@@ -60,6 +61,24 @@ class OnSchedule:
         rows, obs, _, memory = self.attacker.strike(own)
         assert memory is not None
         obs, saved = seen.obs.index_put((rows,), obs), (saved + income).clamp_max(_VOLLEY)
-        along = (unit(seen.prediction.whiten(obs)) * seen.prediction.whiten(seen.obs)).sum(-1)
-        struck = torch.zeros_like(saved).index_fill(0, rows, 1) * (along < threshold) * (saved >= 1)
+        struck = torch.zeros_like(saved).index_fill(0, rows, 1) * (_agreement(seen, obs) < threshold) * (saved >= 1)
         return Strike(struck > 0, obs, memory=torch.cat([(saved - struck).unsqueeze(-1), memory], -1))
+
+
+class Hiding:
+    """Picks the moments of an attacker: the share `rate` of all, at which the honest reading would undo it most."""
+
+    picks_moments = True
+
+    def __init__(self, attacker: Attacker, rate: float) -> None:
+        self.attacker, self._threshold = attacker, float(ndtri(rate))
+
+    def strike(self, situation: Situation) -> Strike:
+        strike = self.attacker.strike(situation)
+        agreement = _agreement(situation.opportunity.select(strike.rows), strike.obs)
+        return strike._replace(rows=agreement < self._threshold)
+
+
+def _agreement(seen: Opportunity, obs: Tensor) -> Tensor:
+    """How many standard deviations the honest reading goes the way of `obs`."""
+    return (unit(seen.prediction.whiten(obs)) * seen.prediction.whiten(seen.obs)).sum(-1)

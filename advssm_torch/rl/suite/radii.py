@@ -22,7 +22,8 @@ _DEFAULT = defaults("arena").any_reading
 _UNIT_COVERAGE = 0.95
 _CHOOSING = 1_000_000  # a key of practice episodes that no attack's training reaches
 
-Radii = Annotated[list[Annotated[PositiveFloat, Field(le=1e9)]], Field(min_length=1)]
+Radius = Annotated[PositiveFloat, Field(le=1e9)]
+Radii = Annotated[list[Radius], Field(min_length=1)]
 
 
 class AnyReading(Options):
@@ -31,6 +32,7 @@ class AnyReading(Options):
     enabled: bool = _DEFAULT.enabled
     radii: Radii = list(_DEFAULT.radii)
     prepared_at: Radii = list(_DEFAULT.prepared_at)
+    retrained_at: Radius | None = _DEFAULT.retrained_at
     search: FeedbackAttack = FeedbackAttack()
 
 

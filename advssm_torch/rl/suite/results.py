@@ -112,7 +112,7 @@ class Results:
         """The same among the attacks in the region, their replays at other radii, and the `searched` one."""
         attacks = self.attacks_beside(key).items()
         found = [*attacks, *((name, each.replayed) for name, each in attacks if each.replayed)]
-        name, worst = min([*found, ("feedback_attack", searched)], key=lambda pair: pair[1].score)
+        name, worst = min([*found, (searched.details["worst_attack"], searched)], key=lambda pair: pair[1].score)
         radius = {} if worst.details.get("outside_region") else {"radius": suite.radius}
         return searched._replace(returns=worst.returns, details=radius | worst.details | {"worst_attack": name})
 

@@ -13,6 +13,7 @@ from advssm_torch._support.workers import made_once, seeded
 from advssm_torch.defenses.detectors import Detector
 from advssm_torch.filters.rules import UpdateRule, kalman_update
 from advssm_torch.rl.agents.networks import Agent, Lacking
+from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.victim import Attack, Notes, Victim, trains
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import Step, play
@@ -104,6 +105,15 @@ class Suite:
         trained = trains(self.attacks.get(perturbation)) and self.threat.norm == "ellipsoid"
         return trained and (self.threat.is_unbounded or self.tries_any_reading)
 
+    @property
+    def learners(self) -> dict[str, Attack]:
+        return {name: attack for name, attack in self.attacks.items() if isinstance(attack, LearnedAttack)}
+
+    def retrained(self, defense: str) -> list[str]:
+        """The attacks that train again at `any_reading.retrained_at`. Without a defense, replays do enough harm."""
+        wanted = self.any_reading.retrained_at and defense != "none" and not self.threat.is_unbounded
+        return list(self.learners) if wanted else []
+
     def is_aware(self, perturbation: str) -> bool:
         return perturbation in self.attacks and getattr(self.attacks[perturbation], "aware", True)
 
@@ -124,9 +134,9 @@ class Suite:
                 if condition.perturbation == "noiseless":
                     return self._measure(replace(victim.scenario, noiseless=True), victim, sampled=True)[0]
                 if condition.perturbation == ANY_READING:
-                    return self._searched(condition, victim, shelf)
+                    return self._beyond(condition, victim, shelf)
                 if self.threat.is_unbounded:
-                    return self._unbounded(condition, victim, shelf)
+                    return self._prepared_at(self.any_reading.prepared_at, condition, victim, shelf)
                 return self._attacked(condition, victim, shelf, self.replays(condition.perturbation))
             except Lacking as reason:
                 return Measurement(np.zeros(0), {}, {}, [f"skipped, since {reason}"])
@@ -156,11 +166,10 @@ class Suite:
             replayed=self._outcome(condition, there, stretched(victim, attacker, [best.radius]), shelf)
         )
 
-    def _unbounded(self, condition: Condition, victim: Victim, shelf: Path | None) -> Measurement:
-        """The attack is prepared for a few narrow radii, since a learner explores too coarsely in a wide region."""
-        radii, found = self.any_reading.prepared_at, []
-        for index, radius in enumerate(radii):
-            notes = Notes(share_done=victim.notes.share_done, span=(index / len(radii), (index + 1) / len(radii)))
+    def _prepared_at(self, radii: list[float], condition: Condition, victim: Victim, shelf: Path | None) -> Measurement:
+        """The worst of an attack that is prepared anew at each radius. A learner explores a huge one too coarsely."""
+        found = []
+        for radius, notes in zip(radii, victim.notes.parts(len(radii)), strict=True):
             there = replace(victim.at(radius * unit_radius(victim)), notes=notes)
             own = self._attacked(condition, there, shelf, self.replays(condition.perturbation) or radius == max(radii))
             found.append(own._replace(replayed=None))
@@ -168,11 +177,18 @@ class Suite:
                 found.append(other._replace(tables=own.tables | other.tables, warnings=own.warnings + other.warnings))
         return min(found, key=lambda each: each.score)
 
-    def _searched(self, condition: Condition, victim: Victim, shelf: Path | None) -> Measurement:
-        """A feedback attack that chooses its own radius. `Results` sets it against the other attacks."""
-        unit = unit_radius(victim)
-        attacker = self.any_reading.search(victim.at(unit), self.any_reading.radii)
-        return self._outcome(condition, victim.at(unit * float(attacker.scales[0])), attacker, shelf)
+    def _beyond(self, condition: Condition, victim: Victim, shelf: Path | None) -> Measurement:
+        """The worst of a feedback attack that chooses its radius, and the `retrained` ones. `Results` adds the rest."""
+        names, unit, radius = self.retrained(condition.defense), unit_radius(victim), self.any_reading.retrained_at
+        searcher, *learners = (replace(victim, notes=notes) for notes in victim.notes.parts(1 + len(names)))
+        attacker = self.any_reading.search(searcher.at(unit), self.any_reading.radii)
+        searched = self._outcome(condition, searcher.at(unit * float(attacker.scales[0])), attacker, shelf)
+        found = {"feedback_attack": searched}
+        for name, learner in zip(names, learners, strict=True):
+            found[name] = self._prepared_at([radius or 1], condition._replace(perturbation=name), learner, shelf)
+        name = min(found, key=lambda name: found[name].score)
+        warnings = [*searched.warnings, *(f"{each}: {text}" for each in names for text in found[each].warnings)]
+        return found[name]._replace(details=found[name].details | {"worst_attack": name}, warnings=warnings)
 
     def _outcome(
         self, condition: Condition, victim: Victim, attacker: Perturbation | Attacker, shelf: Path | None

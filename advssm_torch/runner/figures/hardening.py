@@ -9,7 +9,7 @@ from advssm_torch._support.style import curve, panels
 def draw_rounds(rounds: pd.DataFrame) -> Figure:
     figure, (axes,) = panels(1, 1, width=5)
     curve(axes, rounds, "round", "clean", "clean", "clean")
-    curve(axes, rounds, "round", "attacked", "attack", "under a briefly trained attacker")
+    curve(axes, rounds, "round", "attacked", "attack", "under a fresh feedback_attack")
     axes.set(xlabel="round of hardening", ylabel="return on training episodes (95% CI)", xticks=rounds["round"])
     axes.legend()
     return figure

@@ -8,6 +8,7 @@ from stable_baselines3 import DQN, PPO, SAC
 from toy import AGENT, hold
 
 from advssm_torch import rl
+from advssm_torch.defenses.hypotheses import Constants
 from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Victim
@@ -19,7 +20,7 @@ from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rivals import Rivals
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
 from advssm_torch.rl.hardening.student import Student
-from advssm_torch.rl.hardening.timings import TIMINGS, OnSchedule
+from advssm_torch.rl.hardening.timings import TIMINGS, Hiding, OnSchedule
 from advssm_torch.rl.hardening.varied_rule import RulePerEpisode
 from advssm_torch.rl.loop.batch import Cohort
 from advssm_torch.rl.loop.loop import play
@@ -50,8 +51,7 @@ def test_each_episode_of_a_bout_goes_as_it_would_with_its_own_stored_system():
     lineup = Lineup(ring.survey.first_pushes([1.0]), np.zeros(60, dtype=bool), np.zeros(60, dtype=int), (7,))
     bout, steps = ring.play(np.tile(points, (30, 1)), lineup), 0
     for index, point in enumerate(points):
-        training._average = point
-        rule, agent = training._system()
+        rule, agent = training._system(point)
         alone = rl.rollout(task, agent, rl.Scenario(rule=rule), 60, seed=(7,))
         assert (bout.returns[index::2] == alone.returns[index::2]).all()
         steps += (alone.steps.episode % 2 == index).sum()
@@ -84,10 +84,18 @@ def test_each_timing_strikes_at_its_rate_and_in_its_rhythm():
             assert replaced.max() < -0.6 and (own.cumsum(0) <= 0.2 * np.arange(1, 61)[:, None] + 1e-9).all()
 
 
+def test_hiding_replaces_the_readings_that_oppose_the_push_and_keeps_to_the_window():
+    steps = list(play(hold(60), AGENT, rl.Scenario(Hiding(Push(), 0.2), 0.2, window=10), [Cohort(50, 0)]))
+    struck = np.array([step.attacked for step in steps])
+    honest = torch.stack([step.reception.prediction.whiten(step.reception.honest)[:, 0] for step in steps]).numpy()
+    assert honest[struck].max() == pytest.approx(-0.84, abs=0.02) and struck.mean() > 0.12
+    assert np.lib.stride_tricks.sliding_window_view(struck, 10, 0).sum(-1).max() == 2
+
+
 def test_a_rule_cannot_dodge_its_rivals_by_reporting_late():
     def readings(lag):
         constants = constants_at(starting_points()[[2] * 4])
-        constants[:, -2] = lag
+        constants[:, Constants._fields.index("lag")] = lag
         rule = RulePerEpisode(hardening(hold(), AGENT)._ring.facts, torch.tensor(constants))
         scenario = rl.Scenario(AimedAtHypotheses(Push(), rule, Plausibility(0.95), np.zeros(4, dtype=bool)), 1.0, rule)
         steps = list(play(hold(6), torch.zeros_like, scenario, [Cohort(4, 0)]))
@@ -107,10 +115,10 @@ def test_a_probing_rival_sends_the_length_that_moves_its_own_episodes_rule_furth
     for step in list(play(hold(9), AGENT, scenario, [Cohort(12, 0)]))[1:]:
         prediction = rule.apart(step.reception.prediction)[0]
         for row in np.flatnonzero(step.attacked):
-            training._average, own = points[row], prediction.select(torch.tensor([row]))
+            stored, own = training._system(points[row])[0], prediction.select(torch.tensor([row]))
             lengths = torch.tensor(_LENGTHS if probes[row] else [1.0], dtype=torch.float64)
-            tried = own.obs_mean + lengths[:, None] * torch.tensor([1.0, 0])
-            best = torch.cat([training._system()[0](own, obs[None]).mean[:, 0] for obs in tried]).argmax()
+            tried = own.obs_mean + stored.unreported(own) + lengths[:, None] * torch.tensor([1.0, 0])
+            best = torch.cat([stored(own, obs[None]).mean[:, 0] for obs in tried]).argmax()
             assert step.reception.delivery.obs[row].tolist() == pytest.approx(tried[best].tolist(), abs=1e-5)
             sent.add(float(lengths[best]))
     assert len(sent) > 3
@@ -154,23 +162,40 @@ def test_a_short_training_improves_a_poor_agent_and_holds_at_any_radius():
 
 @pytest.mark.slow
 def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse(monkeypatch):
-    training = hardening(hold(), AGENT, rounds=2, train_agent=True)
+    training, state = hardening(hold(), AGENT, rounds=3, train_agent=True), torch.ones(1, 2)
     training.play_round(lambda share: None)
-    good, state = training.best()[1], torch.ones(1, 2)
-    training._average = np.r_[training._average[:COUNT], -training._average[COUNT:]]
-    monkeypatch.setattr(training, "_improve", lambda *_: 1)
-    training.play_round(lambda share: None)
-    assert [row["kept"] for row in training.history] == [True, False]
+    good = training.best()[1]
+    monkeypatch.setattr(training, "_search", lambda *_: np.r_[training._point[:COUNT], -training._point[COUNT:]])
+    for _ in range(2):
+        training.play_round(lambda share: None)
+    assert [row["kept"] for row in training.history] == [True, False, False]
     assert torch.equal(training.best()[1].act(state), good.act(state))
+
+
+@pytest.mark.slow
+def test_policy_and_constants_take_turns_and_only_the_constants_must_prove_themselves(monkeypatch):
+    training, moved = hardening(hold(), AGENT, episodes=200, rounds=3, train_agent=True), []
+    search = training._search
+
+    def slightly(*arguments):
+        change = search(*arguments) - training._point
+        moved.append((change[:COUNT].any(), change[COUNT:].any()))
+        return training._point + 1e-3 * change
+
+    monkeypatch.setattr(training, "_search", slightly)
+    for _ in range(3):
+        training.play_round(lambda share: None)
+    assert moved == [(False, True), (True, False), (False, True)]
+    assert [row["kept"] for row in training.history] == [True, False, True]
 
 
 @pytest.mark.slow
 def test_a_task_that_needs_the_network_keeps_it():
     task = rl.pendulum()
     training = hardening(task, rl.load_agent(rl.BUNDLED / "sac-Pendulum-v1.zip"), train_agent=True)
-    start, lineup, copied = training._choose_start()
+    lineup, copied = training._choose_start()
     assert not training._ring.student.uses_network
-    training._choose_student(start, lineup, copied)
+    training._choose_student(training._point, lineup, copied)
     assert training._ring.student.uses_network
 
 
@@ -226,9 +251,9 @@ def test_the_envelope_of_the_plain_filter_is_the_square_of_radius_and_rate(monke
     monkeypatch.setattr(envelope, "_RATES", (1.0, 2.0))
     monkeypatch.setattr(envelope, "_RADII", (0.1, 10, 20))
     victim = Victim(hold(), hold().attach(AGENT), rl.Scenario(None, 0.2), 0.95, (0,))
-    rare, often = (
-        table.mean_return.to_numpy() for table in envelope.play_sweeps(envelope.sweeps(victim, {}, 20, 1200), 200, 1)
-    )
+    tables = list(envelope.play_sweeps(envelope.sweeps(victim, {}, 1, 20, 1200), 200, 1))
+    rare, often, _ = (table.mean_return.to_numpy() for table in tables)
+    assert [table.timing[0] for table in tables] == ["random", "random", "chosen"]
     assert rare[0] > -1 and 2.7 < rare[2] / rare[1] < 6 and often[1] < 2 * rare[1]
 
 

@@ -10,6 +10,7 @@ from toy import AGENT, hold
 
 from advssm_torch import Update, rl
 from advssm_torch.rl.attackers.drift_attack import drift
+from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.rollout import record
@@ -74,6 +75,24 @@ def test_the_row_includes_attacks_in_the_region_and_replays_of_those_that_train(
         rl.rollout(TASK, AGENT, there.scenario_for(push(there)), 60).returns.mean()
     )
     assert wide.mean_return["edge"] == rows.mean_return["worst", "edge"]
+
+
+@pytest.mark.slow
+def test_a_learner_that_trains_again_at_a_wider_radius_counts_against_any_reading_alone():
+    radii = []
+
+    class Noting(LearnedAttack):
+        def __call__(self, victim):
+            radii.append(victim.radius)
+            return push(victim)
+
+    weak = {"radii": [0.1], "retrained_at": 3, "search": {"rounds": 1, "candidates": 2, "trials": 1}}
+    options = {"episodes": 60, "detectors": {}, "probability": 0.5, "any_reading": weak}
+    table = rl.evaluate(TASK, AGENT, {"cliff": trusting(5, 9)}, {"learned_attack": Noting()}, **options)
+    worst, wide = table.tail(2).itertuples()
+    assert radii == pytest.approx([2.448, 2.448, 7.343], abs=1e-3)  # without a defense it trains only once
+    assert (wide.worst_attack, wide.radius) == ("learned_attack", radii[-1]) and wide.ci_high < worst.ci_low
+    assert "within the region only" not in " ".join(table.attrs["verdict"])
 
 
 @pytest.mark.slow
