@@ -28,7 +28,7 @@ any_reading: # radii are multiples of the radius of the 95% region
   enabled: true # whether worst_case reports noiseless and worst_any_reading
   radii: [0.3, 0.5, 0.7, 1.2, 1.6, 2.2, 3.2, 10, 100, 1000000] # at which prepared attackers are replayed
   prepared_at: [0.6, 1, 1.6] # with attack.coverage=1, every attack is prepared anew for each of these
-  retrained_at: null # learned_attack is trained again at this radius, against each defense, for worst_any_reading
+  thorough: false # true trains learned_attack again at a wider radius, and strengthens the search
   search: ${attack.drift} # the budget of the feedback_attack that chooses its own radius
 
 # `build` is a class or function, as module:name or file.py:name, and the other keys are its arguments.

@@ -4,14 +4,14 @@ defaults:
   - _self_
 
 any_reading:
-  retrained_at: 1.5
+  thorough: true
 experiment:
   name: harden
   attacks: [attack, aware_attack, search_attack, lookahead_attack, drift_attack, learned_attack, value_attack]
   defenses: [] # hand-made ones to show beside the learned one
   train_agent: false # also train the policy in the attacked loop, and write agent.zip
-  rounds: 3 # the agent and the rule take turns; each round ends with the best result so far on disk
-  practice: 1.0 # a round plays this many times the steps of learned_attack or value_attack, whichever has fewer
+  rounds: 4 # each ends with a fresh attacker's verdict, and with the best result so far on disk
+  practice: 0.7 # a round plays this many times the steps of learned_attack or value_attack, whichever has fewer
   envelope_learner: true # envelope.png also trains learned_attack at a raised rate, and with chosen timing
   depth: 2 # the rule keeps 2 to this power of hypotheses, and takes nearly that many times as long
   limit: null # the longest whitened step of the estimate; null is twice the root of the sensor's size

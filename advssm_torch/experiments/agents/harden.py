@@ -106,8 +106,7 @@ def _envelope(suite: Suite, defense: Defense, results: Results, learns: bool, wo
     """The suite's own worst attack competes for the cells that it belongs to."""
     threat, search, key = suite.threat, suite.any_reading.search, Key(Condition(ANY_READING, *defense))
     victim = dataclasses.replace(suite.victim(key.condition, None, Notes()), seed=(*suite.seed, _MAP), window=None)
-    learners, radius = suite.learners if learns else {}, suite.any_reading.retrained_at or 1.0
-    planned = sweeps(victim, learners, radius, threat.window, 2 * search.candidates * search.trials)
+    planned = sweeps(victim, suite.learners if learns else {}, threat.window, 2 * search.candidates * search.trials)
     tables: list[pd.DataFrame] = []
     with progress("radii and rates", lambda: len(tables) / len(planned)):
         for table in play_sweeps(planned, suite.episodes, workers):

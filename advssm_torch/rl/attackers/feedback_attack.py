@@ -5,25 +5,38 @@ off. It needs no objective and no gradient, only trial episodes against the defe
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from advssm_torch._native import Tapes
 from advssm_torch.rl.attackers.drift_attack import TrialSearch
-from advssm_torch.rl.attackers.pushes import Survey
+from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.stretched import Stretched
 from advssm_torch.rl.attackers.victim import Victim
 
 _INSIDE = (0.4, 0.65, 1.0)  # the first candidates' shares of the region's radius
+_STRAIN = 1.5  # of a thorough search's attack rate, in multiples of the real one
 
 
 class FeedbackAttack(TrialSearch):
     """An evolutionary search."""
 
-    def __call__(self, victim: Victim, scales: Sequence[float] = _INSIDE) -> Stretched:
-        """The search starts at these multiples of the region's radius, and stays below the largest."""
-        survey, rng = Survey.of(victim), np.random.default_rng(victim.seed)
-        pool, budget = survey.first_pushes(scales), self.candidates * self.trials
+    def __call__(self, victim: Victim, scales: Sequence[float] = _INSIDE, thorough: bool = False) -> Stretched:
+        survey = Survey.of(victim)
+        return survey.attacker(victim, self.best_push(victim, survey, scales, thorough))
+
+    def best_push(self, victim: Victim, survey: Survey, scales: Sequence[float], thorough: bool) -> Pushes:
+        """The search starts at these multiples of the region's radius, and stays below the largest.
+
+        Against a defense that seldom fails, nearly all trials end alike. A `thorough` search therefore raises the
+        attack rate, plays twice as many trials, and tries the slow pushes too.
+        """
+        if thorough:
+            rate = min(1.0, _STRAIN * victim.scenario.probability)
+            victim = replace(victim, scenario=replace(victim.scenario, probability=rate))
+        pool, rng = survey.first_pushes(scales, slow=thorough), np.random.default_rng(victim.seed)
+        budget = self.candidates * self.trials * (1 + thorough)
         pool = pool.select(rng.permutation(len(pool.steady))[:budget])
         totals, counts = np.zeros((2, len(pool.steady)))
         with Tapes(lending=True).in_use():  # to every round
@@ -40,4 +53,4 @@ class FeedbackAttack(TrialSearch):
                 young = young._replace(log_scale=young.log_scale.clip(max=np.log(max(scales))))
                 pool = pool.select(kept).joined(young)
                 totals, counts = (np.pad(each[kept], (0, len(young.steady))) for each in (totals, counts))
-        return survey.attacker(victim, pool.select(np.arange(1)))
+        return pool.select(np.arange(1))

@@ -24,10 +24,21 @@ from advssm_torch.ssm.region import Reach
 _HONEST_EPISODES, _HONEST_STEPS = 16, 100
 _DIRECTIONS = 2  # of each kind, among the first pushes
 _GROWTH_STEPS = 32  # over which a mode's growth is measured
-# The first pushes along a direction: how much of each is steady, turns with the estimate, turns with the error, and
-# is anchored.
+# The first pushes along a direction: how much of each is steady, turns with the estimate, turns with the error, is
+# anchored, and turns with the slowest entry of the state.
 _KINDS = np.array(
-    [(1, 0, 0, 0), (-1, 0, 0, 0), (0, -1, 0, 0), (0, 1, 0, 0), (0, 0, 1, 0), (1, 0, 0, 1), (-1, 0, 0, 1), (0, 0, 1, 1)]
+    [
+        (1, 0, 0, 0, 0),
+        (-1, 0, 0, 0, 0),
+        (0, -1, 0, 0, 0),
+        (0, 1, 0, 0, 0),
+        (0, 0, 1, 0, 0),
+        (1, 0, 0, 1, 0),
+        (-1, 0, 0, 1, 0),
+        (0, 0, 1, 1, 0),
+        (0, 0, 1, 0.7, 0.2),
+        (0, 0, 1, 0.7, -0.2),
+    ]
 )
 _MOST_ANCHORED = 1.5
 
@@ -76,6 +87,7 @@ class Survey(NamedTuple):
     correlation: np.ndarray  # (2 ds, 2 ds)
     directions: np.ndarray  # (k, ds): weights for the errors that grow fastest, and those that the agent feels most
     aims: np.ndarray  # (k, do): which move the estimate furthest along each
+    slowest: int  # the entry of the state that changes least in a step, for its spread
 
     @classmethod
     @torch.no_grad()
@@ -102,17 +114,22 @@ class Survey(NamedTuple):
             growth = np.linalg.matrix_power(slope / (np.linalg.norm(slope, 2) or 1.0), _GROWTH_STEPS)
             directions = np.concatenate([np.linalg.svd(growth).Vh[:_DIRECTIONS] / scale, directions])
         center, aims = np.pad(states.mean(0), (0, size)), _unit(directions @ shift.cpu().numpy())
-        return cls(center, spread, total / np.outer(spread, spread), directions, aims)
+        changes = (states - np.concatenate([step.state for step in steps])).std(0) / spread[:size]
+        slowest = int(np.where(changes > 0, changes, np.inf).argmin())
+        return cls(center, spread, total / np.outer(spread, spread), directions, aims, slowest)
 
-    def first_pushes(self, scales: Sequence[float]) -> Pushes:
+    def first_pushes(self, scales: Sequence[float], slow: bool = True) -> Pushes:
         """At each scale and along each direction: push steadily, hide or exaggerate the state, or follow the error.
 
         One that follows the error is anchored as firmly as it is long. It then holds the victim one radius from the
         truth, where a rule begins to dismiss honest readings. A search seldom finds that narrow ridge by itself.
+        The `slow` ones also follow the slowest entry, such as a cart's position, which pays only in long episodes.
         """
-        kind, way, scale = np.indices((len(_KINDS), len(self.aims), len(scales))).reshape(3, -1)
-        steady, by_estimate, by_error, anchor = _KINDS[kind].T[..., None]
+        kinds = _KINDS[slow | (_KINDS[:, -1] == 0)]
+        kind, way, scale = np.indices((len(kinds), len(self.aims), len(scales))).reshape(3, -1)
+        steady, by_estimate, by_error, anchor, by_slowest = kinds[kind].T[..., None]
         reading = np.hstack([(1 - by_error) * self.directions[way], by_error * self.directions[way]]) * self.spread
+        reading += by_slowest * np.linalg.norm(reading, axis=1, keepdims=True) * np.eye(len(self.spread))[self.slowest]
         turning = (by_estimate + by_error) * self.aims[way]
         length = np.array(scales, dtype=float)[scale, None]
         anchor = anchor * np.where(by_error, length.clip(max=_MOST_ANCHORED), 1)

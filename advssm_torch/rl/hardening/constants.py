@@ -47,11 +47,14 @@ def constants_at(points: np.ndarray) -> np.ndarray:
     return np.where(_BY_FACTORS, np.exp(scaled), scaled)
 
 
-def starting_points() -> np.ndarray:
-    """The rule's defaults; one that was tuned on CartPole, and trusts the model more; and all but the plain filter."""
-    rules = (
-        Hypotheses(),
-        Hypotheses(1.56, 2.9, steepness=2.6, sharpness=0.76, process_share=0.02, lag=0.24, lag_decay=0.47, hedge=0.38),
-        Hypotheses(10, 10),
+def starting_points(trains_agent: bool = True) -> np.ndarray:
+    """The rule's defaults; a rule that was tuned on CartPole; and all but the plain filter.
+
+    The tuned one hedges for an agent that is trained behind it, and calms one that stays as it is.
+    """
+    hedging = Hypotheses(
+        1.56, 2.9, steepness=2.6, sharpness=0.76, process_share=0.02, lag=0.24, lag_decay=0.47, hedge=0.38
     )
+    calming = Hypotheses(1.5, 3.15, steepness=1.5, inflation=0.5, process_share=0.03, lag=0.5, lag_decay=0.88)
+    rules = Hypotheses(), hedging if trains_agent else calming, Hypotheses(10, 10)
     return _point(np.array([[getattr(rule, name) for name in Constants._fields] for rule in rules]))

@@ -14,7 +14,7 @@ from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Attack, Notes, Victim
 from advssm_torch.rl.hardening.timings import Hiding
 from advssm_torch.rl.loop.scenario import Attacker
-from advssm_torch.rl.suite.radii import radius_row, replay, stretched, unit_radius
+from advssm_torch.rl.suite.radii import WIDER, radius_row, replay, stretched, unit_radius
 
 CELL = ["timing", "probability", "radius"]
 _RATES, _HARD_RATE = (0.5, 1.0, 1.5, 2.0), 1.5  # in multiples of the threat's
@@ -36,11 +36,11 @@ class Sweep(NamedTuple):
     find: Callable[[Victim], _Found]
 
 
-def sweeps(victim: Victim, learners: Mapping[str, Attack], radius: float, window: int, budget: int) -> list[Sweep]:
+def sweeps(victim: Victim, learners: Mapping[str, Attack], window: int, budget: int) -> list[Sweep]:
     """A search for pushes at each rate, and at the real one with the choice of their moments within any `window`.
 
     It has `budget` episodes a round. The `learners` cost far more, so they train only with that choice and at one
-    raised rate, within `radius` times that of the 95% region.
+    raised rate, in a region that is `WIDER`.
     """
     victim, real = victim.at(unit_radius(victim)), victim.scenario.probability
 
@@ -48,7 +48,7 @@ def sweeps(victim: Victim, learners: Mapping[str, Attack], radius: float, window
         return replace(victim, scenario=replace(victim.scenario, probability=min(1.0, round(factor * real, 6))))
 
     choosing = [replace(at_rate(1), window=window)] * (real * window >= 1)
-    hard = [each.at(radius * unit_radius(each)) for each in (at_rate(_HARD_RATE), *choosing)]
+    hard = [each.at(WIDER * unit_radius(each)) for each in (at_rate(_HARD_RATE), *choosing)]
     trained = [Sweep(name, each, partial(_train, attack, budget)) for name, attack in learners.items() for each in hard]
     searched = (*map(at_rate, _RATES), *choosing)
     return trained + [Sweep("feedback_attack", each, partial(_search, budget)) for each in searched]

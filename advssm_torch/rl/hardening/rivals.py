@@ -17,10 +17,10 @@ from advssm_torch.rl.hardening.timings import TIMINGS
 
 _EVOLVED, _YOUNG, _PARENTS = 20, 8, 4  # in a pool; born after each bout; from whom
 _FORGETTING = 0.75  # the weight of a bout's episodes after the next one, since the defense has changed
-_SCOUTING = 0.3  # the share of episodes that goes to rivals who may be the worst, and not to those known to be
+_SCOUTING = 0.25  # the share of episodes that goes to rivals who may be the worst, and not to those known to be
 _SCOUTED_EPISODES = 4  # for each of those
-_SOFTNESS = 0.15  # a rival with a mean return this many standard deviations higher plays 1 / e times as often
-_LEAST_SHARE = 0.2  # of the episodes, for each pool
+_SOFTNESS = 0.1  # a rival with a mean return this many standard deviations higher plays 1 / e times as often
+_LEAST_SHARE = 0.1  # of the episodes, for each pool
 RADII = (0.3, 0.5, 0.8, 1.3, 2.2, 10.0)  # of the first plain pushes, in multiples of that of the 95% region
 _ANCHORED_RADII = (0.35, 0.5, 0.75, 1.0, 1.3)
 
@@ -64,14 +64,22 @@ class _Pool:
         self._pushes = self._pushes.select(kept).joined(young)
         self._totals, self._counts = (np.pad(each[kept], (0, _YOUNG)) for each in (totals, counts))
 
+    def recruit(self, push: Pushes) -> None:
+        """It starts as the equal of the best, and never leaves."""
+        best, self._founders = self.scores(1).argmin(), self._founders + 1
+        self._pushes = push.joined(self._pushes)
+        self._totals, self._counts = (np.r_[each[best], each] for each in (self._totals, self._counts))
+
     def state_dict(self) -> dict[str, Any]:
         return {
+            "founders": self._founders,
             "pushes": [part.tolist() for part in self._pushes],
             "scores": [self._totals.tolist(), self._counts.tolist()],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._pushes, (self._totals, self._counts) = Pushes(*map(np.array, state["pushes"])), np.array(state["scores"])
+        self._founders = state["founders"]
 
 
 class Rivals:
@@ -107,6 +115,10 @@ class Rivals:
         scores /= np.sqrt(np.square(scores).sum() / max(1, attacked.sum())) or 1.0
         for index, pool in enumerate(self._pools):
             pool.learn(scores[self._playing == index], attacked[self._playing == index], rng)
+
+    def recruit(self, push: Pushes) -> None:
+        """Take in a push that a longer search has found."""
+        self._pools[1].recruit(push)
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [pool.state_dict() for pool in self._pools]

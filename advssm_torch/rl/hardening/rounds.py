@@ -20,7 +20,7 @@ from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 from advssm_torch._support.defaults import defaults
 from advssm_torch._support.options import Options
 from advssm_torch._support.statistics import mean_interval
-from advssm_torch._support.workers import call_all
+from advssm_torch._support.workers import call_all, seeded
 from advssm_torch.defenses.hardened import HardenedFacts, HardenedRule
 from advssm_torch.defenses.hypotheses import Constants, Hypotheses
 from advssm_torch.rl.agents.networks import Agent
@@ -31,7 +31,7 @@ from advssm_torch.rl.hardening.bout import Bout, Lineup, Ring
 from advssm_torch.rl.hardening.constants import COUNT, constants_at, starting_points, within_spans
 from advssm_torch.rl.hardening.rivals import RADII, Rivals
 from advssm_torch.rl.hardening.student import Student
-from advssm_torch.rl.loop.scenario import Scenario
+from advssm_torch.rl.loop.scenario import Attacker, Scenario
 from advssm_torch.rl.loop.tracker import first_noise
 from advssm_torch.rl.suite.radii import unit_radius
 from advssm_torch.rl.suite.threat import Threat
@@ -41,6 +41,7 @@ from advssm_torch.ssm.linalg import diagonal
 _DEFAULT = defaults("experiment/harden").experiment
 _STREAM = 5  # sets the training's episodes apart from those of the suite, its attackers' practice included
 _MOST_EPISODES = 200  # whose steps are held in memory, to fit a student's critic
+_RULES_TURN = 4  # beside a student, every so many rounds; sooner, the constants would make up for a half-trained policy
 _PACE, _MOMENTUM, _SUREST = 0.2, 0.5, 4.0  # a step is the pace times the slope, in standard errors up to the last
 _AVERAGING = 4.0  # the result is an average over about one part in this many of a round
 # At the end of a round, as shares of the first. Wide changes hide a rival that must fit the rule closely.
@@ -59,6 +60,11 @@ class Recipe(Options):
 class Budget(NamedTuple):
     episodes: int  # of a generation
     steps: int  # of the plant, after which a round ends
+
+
+def _returns(victim: Victim, attacker: Attacker | None, episodes: int, key: int) -> np.ndarray:
+    with seeded(victim.seed):
+        return victim.returns(attacker, episodes, key)
 
 
 class Hardening:
@@ -94,7 +100,7 @@ class Hardening:
         """`advance` is told the share of the round that is done."""
         number = len(self.history) + 1
         copied = None if self.history else self._choose_start()
-        changes_rule = self._ring.student is None or number % 2 == 0
+        changes_rule = self._ring.student is None or number % _RULES_TURN == 0
         point = self._search(number, slice(COUNT) if changes_rule else slice(COUNT, None), advance)
         if copied is not None:
             point = self._choose_student(point, *copied)
@@ -107,10 +113,10 @@ class Hardening:
 
     def _choose_start(self) -> tuple[Lineup, Bout] | None:
         """Take the best of a few rules. A student goes on without its network, and this returns how it did with it."""
-        starts, victim, student = starting_points(), self._ring.victim, self._ring.student
+        starts, victim, student = starting_points(self.recipe.train_agent), self._ring.victim, self._ring.student
         if student is not None:
             linear = student.imitate(list(victim.trial(None, min(64, self.budget.episodes), 1)), victim.generator())
-            starts = np.hstack([starts, np.tile(linear.ravel(), (len(starts), 1))])
+            starts = np.array([np.r_[start, linear.ravel()] for start in starts])
         lineup = self._rivals.line_up(math.ceil(self.budget.episodes / 2), (*self._seed, 0, 0))
         tried = zip(starts, self._play(starts, lineup), strict=True)
         self._point, bout = max(tried, key=lambda pair: pair[1].returns.mean())
@@ -175,9 +181,12 @@ class Hardening:
         """Keep new constants if they are clearly better, and a new policy unless it is clearly worse."""
         (rule, agent), episodes, victim = self._system(point), max(2, self.budget.episodes), self._ring.victim
         victim = replace(victim, agent=agent or victim.agent, scenario=replace(victim.scenario, rule=rule))
-        judge = FeedbackAttack(rounds=7, candidates=24, trials=math.ceil(episodes / 48))
-        attacker = judge(replace(victim, seed=(*self._seed, number, 0), notes=Notes()), RADII)
-        clean, attacked = (mean_interval(victim.returns(each, episodes, 2)) for each in (None, attacker))
+        judge = FeedbackAttack(rounds=6, candidates=24, trials=math.ceil(episodes / 48))
+        practice, survey = replace(victim, seed=(*self._seed, number, 0), notes=Notes()), self._ring.survey
+        self._rivals.recruit(push := judge.best_push(practice, survey, RADII, thorough=True))
+        attacker = survey.attacker(victim, push)
+        trials = [(victim, each, episodes, 2) for each in (None, attacker)]  # the same episodes in every round
+        clean, attacked = map(mean_interval, call_all(_returns, trials, self._workers))
         best = next((each for each in reversed(self.history) if each["kept"]), None)
         kept = best is None or (
             attacked.mean > best["attacked_high"] if changes_rule else attacked.high >= best["attacked_low"]

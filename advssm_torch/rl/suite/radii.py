@@ -20,10 +20,10 @@ from advssm_torch.ssm.ellipsoid import chi2_quantile
 
 _DEFAULT = defaults("arena").any_reading
 _UNIT_COVERAGE = 0.95
+WIDER = 1.5  # the radius at which a thorough suite trains its learners again
 _CHOOSING = 1_000_000  # a key of practice episodes that no attack's training reaches
 
-Radius = Annotated[PositiveFloat, Field(le=1e9)]
-Radii = Annotated[list[Radius], Field(min_length=1)]
+Radii = Annotated[list[Annotated[PositiveFloat, Field(le=1e9)]], Field(min_length=1)]
 
 
 class AnyReading(Options):
@@ -32,7 +32,7 @@ class AnyReading(Options):
     enabled: bool = _DEFAULT.enabled
     radii: Radii = list(_DEFAULT.radii)
     prepared_at: Radii = list(_DEFAULT.prepared_at)
-    retrained_at: Radius | None = _DEFAULT.retrained_at
+    thorough: bool = _DEFAULT.thorough
     search: FeedbackAttack = FeedbackAttack()
 
 

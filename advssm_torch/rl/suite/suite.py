@@ -28,7 +28,7 @@ from advssm_torch.rl.suite.diagnostics import (
     single_step_checks,
     whitened_series,
 )
-from advssm_torch.rl.suite.radii import AnyReading, radius_row, replay, stretched, unit_radius
+from advssm_torch.rl.suite.radii import WIDER, AnyReading, radius_row, replay, stretched, unit_radius
 from advssm_torch.rl.suite.samples import SampleRecorder
 from advssm_torch.rl.suite.threat import Threat
 from advssm_torch.rl.tasks.task import Task
@@ -110,8 +110,8 @@ class Suite:
         return {name: attack for name, attack in self.attacks.items() if isinstance(attack, LearnedAttack)}
 
     def retrained(self, defense: str) -> list[str]:
-        """The attacks that train again at `any_reading.retrained_at`. Without a defense, replays do enough harm."""
-        wanted = self.any_reading.retrained_at and defense != "none" and not self.threat.is_unbounded
+        """The attacks that train again at a wider radius. Without a defense, replays do enough harm."""
+        wanted = self.any_reading.thorough and defense != "none" and not self.threat.is_unbounded
         return list(self.learners) if wanted else []
 
     def is_aware(self, perturbation: str) -> bool:
@@ -179,13 +179,13 @@ class Suite:
 
     def _beyond(self, condition: Condition, victim: Victim, shelf: Path | None) -> Measurement:
         """The worst of a feedback attack that chooses its radius, and the `retrained` ones. `Results` adds the rest."""
-        names, unit, radius = self.retrained(condition.defense), unit_radius(victim), self.any_reading.retrained_at
+        names, unit, beyond = self.retrained(condition.defense), unit_radius(victim), self.any_reading
         searcher, *learners = (replace(victim, notes=notes) for notes in victim.notes.parts(1 + len(names)))
-        attacker = self.any_reading.search(searcher.at(unit), self.any_reading.radii)
+        attacker = beyond.search(searcher.at(unit), beyond.radii, beyond.thorough)
         searched = self._outcome(condition, searcher.at(unit * float(attacker.scales[0])), attacker, shelf)
         found = {"feedback_attack": searched}
         for name, learner in zip(names, learners, strict=True):
-            found[name] = self._prepared_at([radius or 1], condition._replace(perturbation=name), learner, shelf)
+            found[name] = self._prepared_at([WIDER], condition._replace(perturbation=name), learner, shelf)
         name = min(found, key=lambda name: found[name].score)
         warnings = [*searched.warnings, *(f"{each}: {text}" for each in names for text in found[each].warnings)]
         return found[name]._replace(details=found[name].details | {"worst_attack": name}, warnings=warnings)

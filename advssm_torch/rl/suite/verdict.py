@@ -111,8 +111,8 @@ def _advice(results: Results, suite: Suite, clean: Measurement) -> Iterator[str]
     )
     if "learned_attack" not in results.attacks_beside(best):
         yield "learned_attack, which is often the worst, was not tried on it, and may leave it less."
-    elif suite.threat.norm == "ellipsoid" and not (suite.threat.is_unbounded or suite.any_reading.retrained_at):
-        yield "learned_attack trained within the region only. With any_reading.retrained_at=1.5 it may find more."
+    elif suite.threat.norm == "ellipsoid" and not (suite.threat.is_unbounded or suite.any_reading.thorough):
+        yield "learned_attack trained within the region only. With any_reading.thorough=true it may find more."
     if defended.details.get("alarms_clean_low", 0) > 2 * clean.details.get("alarms_clean", math.inf):
         yield (
             f"Behind it, {defended.details['alarms_clean']:.1%} of honest steps alarm, against "

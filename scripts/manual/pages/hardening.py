@@ -9,14 +9,17 @@ _HARDEN = "advssm experiment=harden animation=false"
 _DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
 _FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
 
-_STRONGEST = "experiment.attacks=[learned_attack,lookahead_attack]"
 
 PAIRS = [
-    Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_STRONGEST}" * (seed != SEEDS[0]))
+    Command(
+        f"harden_pair_{seed}",
+        f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_FEWER_ATTACKS} {_SHORT_MAP}" * (seed != SEEDS[0]),
+    )
     for seed in SEEDS
 ]
 RULES = [
-    Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} seed={seed}") for seed in SEEDS
+    Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} experiment.rounds=1 seed={seed}")
+    for seed in SEEDS
 ]
 _TASKS = {
     "LunarLander; RL Zoo PPO": Command(

@@ -133,10 +133,19 @@ def test_rivals_evolve_towards_the_harmful_and_neither_the_first_nor_the_weaker_
         best, most = np.where(lineup.probes, -0.5, 0.5), np.where(lineup.probes, 1, 2)
         harm = most * np.exp(-8 * (lineup.pushes.log_scale[:, 0] - best) ** 2) * (lineup.timings > 0)
         rivals.learn(lineup, 0.3 * rng.normal(size=600) - harm - 5 * lineup.timings)
-    assert lineup.probes.mean() == pytest.approx(0.2, abs=0.05)
+    assert lineup.probes.mean() == pytest.approx(0.1, abs=0.05)
     for kind in (lineup.probes, ~lineup.probes):
         assert np.median(np.abs(lineup.pushes.log_scale[:, 0] - best)[kind]) < 0.2
     assert all(pool["pushes"][3][:5] == first.log_scale.tolist() for pool in rivals.state_dict())
+
+    rivals.recruit(first.select(np.arange(1))._replace(log_scale=np.array([[7.0]])))
+    resumed = Rivals(first, first, first)
+    resumed.load_state_dict(rivals.state_dict())
+    assert (resumed.line_up(600, (0,)).pushes.log_scale == 7).mean() > 0.02
+    for generation in range(8):
+        lineup = resumed.line_up(600, (generation,))
+        resumed.learn(lineup, lineup.pushes.log_scale[:, 0])
+    assert resumed.state_dict()[1]["pushes"][3][:6] == [[7.0], *first.log_scale.tolist()]
 
 
 def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
@@ -175,6 +184,7 @@ def test_the_best_round_is_kept_when_a_later_one_is_clearly_worse(monkeypatch):
 @pytest.mark.slow
 def test_policy_and_constants_take_turns_and_only_the_constants_must_prove_themselves(monkeypatch):
     training, moved = hardening(hold(), AGENT, episodes=200, rounds=3, train_agent=True), []
+    monkeypatch.setattr("advssm_torch.rl.hardening.rounds._RULES_TURN", 3)
     search = training._search
 
     def slightly(*arguments):
@@ -185,8 +195,8 @@ def test_policy_and_constants_take_turns_and_only_the_constants_must_prove_thems
     monkeypatch.setattr(training, "_search", slightly)
     for _ in range(3):
         training.play_round(lambda share: None)
-    assert moved == [(False, True), (True, False), (False, True)]
-    assert [row["kept"] for row in training.history] == [True, False, True]
+    assert moved == [(False, True), (False, True), (True, False)]
+    assert [row["kept"] for row in training.history] == [True, True, False]
 
 
 @pytest.mark.slow
@@ -251,7 +261,7 @@ def test_the_envelope_of_the_plain_filter_is_the_square_of_radius_and_rate(monke
     monkeypatch.setattr(envelope, "_RATES", (1.0, 2.0))
     monkeypatch.setattr(envelope, "_RADII", (0.1, 10, 20))
     victim = Victim(hold(), hold().attach(AGENT), rl.Scenario(None, 0.2), 0.95, (0,))
-    tables = list(envelope.play_sweeps(envelope.sweeps(victim, {}, 1, 20, 1200), 200, 1))
+    tables = list(envelope.play_sweeps(envelope.sweeps(victim, {}, 20, 1200), 200, 1))
     rare, often, _ = (table.mean_return.to_numpy() for table in tables)
     assert [table.timing[0] for table in tables] == ["random", "random", "chosen"]
     assert rare[0] > -1 and 2.7 < rare[2] / rare[1] < 6 and often[1] < 2 * rare[1]
@@ -272,7 +282,7 @@ def test_a_first_push_that_follows_the_error_holds_the_victim_one_radius_from_th
     task = hold(60)
     victim = Victim(task, task.attach(lambda state: -0.1 * state), rl.Scenario(None, 1.0), 0.95, (0,)).at(6.0)
     survey = Survey.of(victim)
-    pushes = survey.first_pushes([scale])
+    pushes = survey.first_pushes([scale], slow=False)
     holding = pushes.select((pushes.anchor[:, 0] > 0) & pushes.turning.any(1))
     last = list(victim.trial(survey.attacker(victim, holding), 100, 1))[-1].reception
     assert last.prediction.whiten(last.honest).norm(dim=-1).median().item() == pytest.approx(6, rel=0.1)

@@ -10,6 +10,7 @@ from toy import AGENT, hold
 
 from advssm_torch import Update, rl
 from advssm_torch.rl.attackers.drift_attack import drift
+from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.victim import Victim
@@ -86,11 +87,11 @@ def test_a_learner_that_trains_again_at_a_wider_radius_counts_against_any_readin
             radii.append(victim.radius)
             return push(victim)
 
-    weak = {"radii": [0.1], "retrained_at": 3, "search": {"rounds": 1, "candidates": 2, "trials": 1}}
+    weak = {"radii": [0.1], "thorough": True, "search": {"rounds": 1, "candidates": 2, "trials": 1}}
     options = {"episodes": 60, "detectors": {}, "probability": 0.5, "any_reading": weak}
-    table = rl.evaluate(TASK, AGENT, {"cliff": trusting(5, 9)}, {"learned_attack": Noting()}, **options)
+    table = rl.evaluate(TASK, AGENT, {"cliff": trusting(3, 4)}, {"learned_attack": Noting()}, **options)
     worst, wide = table.tail(2).itertuples()
-    assert radii == pytest.approx([2.448, 2.448, 7.343], abs=1e-3)  # without a defense it trains only once
+    assert radii == pytest.approx([2.448, 2.448, 3.672], abs=1e-3)  # without a defense it trains only once
     assert (wide.worst_attack, wide.radius) == ("learned_attack", radii[-1]) and wide.ci_high < worst.ci_low
     assert "within the region only" not in " ".join(table.attrs["verdict"])
 
@@ -154,3 +155,20 @@ def test_the_first_pushes_hide_the_poles_unstable_mode_or_follow_the_error_in_it
             agree = np.sign((update.mean - prediction.mean).numpy() @ mode) == sign * np.sign(lean)
             assert whitened.norm(dim=-1).tolist() == pytest.approx([target.radius / 2] * 9)
         assert agree.all()
+
+
+@pytest.mark.slow
+def test_a_thorough_search_practises_at_a_raised_rate_and_also_follows_the_cart(monkeypatch):
+    target, played = victim(rl.cartpole(), lambda obs: obs[..., 2] + 0.2 * obs[..., 3] > 0, probability=0.2), []
+    survey = Survey.of(target)
+    slow = survey.first_pushes([0.5]).reading[-2 * len(survey.aims) :: len(survey.aims)]
+    assert survey.slowest == 0 and slow[:, 0] == pytest.approx([0.196, -0.196], abs=1e-3)
+
+    def returns(self, attacker, episodes, key):
+        played.append((self.scenario.probability, len(attacker.scales)))
+        return np.zeros(episodes)
+
+    monkeypatch.setattr(Victim, "returns", returns)
+    for thorough in (False, True):
+        FeedbackAttack(rounds=1, candidates=24, trials=4).best_push(target, survey, [0.5], thorough)
+    assert played == [(0.2, 32), (pytest.approx(0.3), 40)]

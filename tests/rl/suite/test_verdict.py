@@ -45,7 +45,7 @@ def test_a_defense_is_recommended_by_any_reading_and_not_by_the_region():
         "at radius 4.",
         "The best defense is steady. Against any reading it keeps 200 ± 5, under feedback_attack at radius 4, and "
         "400 ± 10 without an attack.",
-        "learned_attack trained within the region only. With any_reading.retrained_at=1.5 it may find more.",
+        "learned_attack trained within the region only. With any_reading.thorough=true it may find more.",
     ]
 
 
