@@ -68,7 +68,7 @@ def test_a_negative_variance_at_the_true_state_is_refused(device):
 
 def test_a_learned_rule_knows_it_by_its_level_at_the_prior():
     task = varying(hold(2))
-    rule = Hardening(task, task.attach(torch.zeros_like), Threat(), Recipe(), Budget(8, 1), 0)._system()[0]
+    rule = Hardening(task, task.attach(torch.zeros_like), Threat(), Recipe(), Budget(8, 1), 0).best()[0]
     assert rule.facts.noise_std == pytest.approx([15.01, 15.01])
     with pytest.warns(UserWarning, match="sensor noise"):
         rl.rollout(hold(2), torch.zeros_like, rl.Scenario(rule=rule), 2)
