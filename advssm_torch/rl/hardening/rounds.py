@@ -94,6 +94,7 @@ class Hardening:
         self._rivals = Rivals.of(self._ring.survey)
         self._point = np.zeros(COUNT + (0 if student is None else math.prod(student.shape)))  # the best so far
         self._moments = np.zeros((0, 0))
+        self._bar = (-math.inf, -math.inf)  # the interval of its return under attack, once that is known
         self.history: list[dict[str, Any]] = []  # a row a round
 
     def play_round(self, advance: Callable[[float], None]) -> None:
@@ -101,10 +102,12 @@ class Hardening:
         number = len(self.history) + 1
         copied = None if self.history else self._choose_start()
         changes_rule = self._ring.student is None or number % _RULES_TURN == 0
+        if changes_rule and not self.history:
+            self._judge(self._point, 0, changes_rule)  # the start, which the first round must beat
         point = self._search(number, slice(COUNT) if changes_rule else slice(COUNT, None), advance)
         if copied is not None:
             point = self._choose_student(point, *copied)
-        self._judge(point, number, changes_rule)
+        self.history.append(self._judge(point, number, changes_rule))
 
     def _play(self, points: Iterable[np.ndarray], lineup: Lineup) -> list[Bout]:
         """A bout for each, in which all episodes have that point or each has a row of it."""
@@ -177,7 +180,7 @@ class Hardening:
         rule, student = HardenedRule(self._ring.facts.model_copy(update={"constants": constants})), self._ring.student
         return rule, None if student is None else student.frozen(point[COUNT:].reshape(student.shape))
 
-    def _judge(self, point: np.ndarray, number: int, changes_rule: bool) -> None:
+    def _judge(self, point: np.ndarray, number: int, changes_rule: bool) -> dict[str, Any]:
         """Keep new constants if they are clearly better, and a new policy unless it is clearly worse."""
         (rule, agent), episodes, victim = self._system(point), max(2, self.budget.episodes), self._ring.victim
         victim = replace(victim, agent=agent or victim.agent, scenario=replace(victim.scenario, rule=rule))
@@ -187,16 +190,13 @@ class Hardening:
         attacker = survey.attacker(victim, push)
         trials = [(victim, each, episodes, 2) for each in (None, attacker)]  # the same episodes in every round
         clean, attacked = map(mean_interval, call_all(_returns, trials, self._workers))
-        best = next((each for each in reversed(self.history) if each["kept"]), None)
-        kept = best is None or (
-            attacked.mean > best["attacked_high"] if changes_rule else attacked.high >= best["attacked_low"]
-        )
+        kept = attacked.mean > self._bar[1] if changes_rule else attacked.high >= self._bar[0]
         if kept:
-            self._point = point
+            self._point, self._bar = point, (float(attacked.low), float(attacked.high))
             if (student := self._ring.student) is not None:
                 student.learn_values(list(victim.trial(attacker, min(_MOST_EPISODES, episodes), 2)), victim.generator())
         row = clean.columns("clean") | attacked.columns("attacked")
-        self.history.append({"round": number, **{name: float(x) for name, x in row.items()}, "kept": bool(kept)})
+        return {"round": number, **{name: float(x) for name, x in row.items()}, "kept": bool(kept)}
 
     def best(self) -> tuple[HardenedRule, Agent | None]:
         """The rule of the last round that was kept and, if it was trained, its agent."""
@@ -207,7 +207,7 @@ class Hardening:
         state = {"point": self._point.tolist(), "moments": self._moments.tolist(), "history": self.history}
         if (student := self._ring.student) is not None:
             state |= {"student": student.state_dict(), "uses_network": student.uses_network}
-        return state | {"rivals": self._rivals.state_dict()}
+        return state | {"bar": self._bar, "rivals": self._rivals.state_dict()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._point, self._moments, self.history = (
@@ -215,6 +215,7 @@ class Hardening:
             np.array(state["moments"]),
             state["history"],
         )
+        self._bar = state["bar"]
         self._rivals.load_state_dict(state["rivals"])
         if (student := self._ring.student) is not None:
             student.load_state_dict(state["student"])

@@ -4,7 +4,7 @@ from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
 from manual.tables import table
 
-SEEDS = (5, 6, 7)
+SEEDS, RULE_SEEDS = (5, 6, 7), (8, 9, 10)
 _HARDEN = "advssm experiment=harden animation=false"
 _DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
 _FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
@@ -19,7 +19,7 @@ PAIRS = [
 ]
 RULES = [
     Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} experiment.rounds=1 seed={seed}")
-    for seed in SEEDS
+    for seed in RULE_SEEDS
 ]
 _TASKS = {
     "LunarLander; RL Zoo PPO": Command(
@@ -75,7 +75,7 @@ def hardened_pair(*runs: Measured) -> str:
 def hardened_rule(*runs: Measured) -> str:
     rows = [
         [seed, _clean_and_worst(run, "learned")[0], _at_any_radius(run, "random", 0.2)]
-        for seed, run in zip(SEEDS, runs, strict=True)
+        for seed, run in zip(RULE_SEEDS, runs, strict=True)
     ]
     return markdown(["seed", "clean", "**worst**"], rows)
 

@@ -200,6 +200,14 @@ def test_policy_and_constants_take_turns_and_only_the_constants_must_prove_thems
 
 
 @pytest.mark.slow
+def test_even_the_first_constants_must_beat_those_of_the_start(monkeypatch):
+    training, plain = hardening(hold(), AGENT, episodes=200, rounds=1), starting_points()[2]
+    monkeypatch.setattr(training, "_search", lambda *_: plain)
+    training.play_round(lambda share: None)
+    assert [row["kept"] for row in training.history] == [False] and training.best()[0].limit < 2
+
+
+@pytest.mark.slow
 def test_a_task_that_needs_the_network_keeps_it():
     task = rl.pendulum()
     training = hardening(task, rl.load_agent(rl.BUNDLED / "sac-Pendulum-v1.zip"), train_agent=True)
