@@ -42,7 +42,9 @@ def network():
 
 def hardened():
     known = FACTS.model_dump(include=set(TrainedFor.model_fields)) | {"limit": 0.5, "coverage": 1}
-    return HardenedRule(HardenedFacts(**known, depth=1, constants=Constants(2, 4, 1.5, 2, 3, 0.5, 0.2, 0.7, 0.3)._asdict()))
+    return HardenedRule(
+        HardenedFacts(**known, depth=1, constants=Constants(2, 4, 1.5, 2, 3, 0.5, 0.2, 0.7, 0.3)._asdict())
+    )
 
 
 @pytest.fixture(params=[network, hardened])
