@@ -105,14 +105,18 @@ class SuiteSettings(Common):
 
     def _planned(self, length: float, filtered: bool, step: float) -> float:
         """Roughly the seconds of the busiest worker, for an experiment that tries every attack on every defense."""
-        lists = dict(getattr(self, "experiment", {}))
-        attacks = [*map(self.build_attack, lists.get("attacks", lists.get("perturbations", [])))]
-        attacks += [self.any_reading.search] * (filtered and self.any_reading.enabled and "attacks" in lists)
-        practice = [practice_steps(each, length) * step for each in attacks]
-        learning = [getattr(each, "learning_seconds", 0.0) for each in attacks]
-        rows = [2 * self.episodes * length * step + sum(own) for own in [(), *zip(practice, learning, strict=True)]]
-        defenses = 1 + len(lists.get("defenses", [])) * filtered
+        rows = self._planned_rows(length, filtered, step)
+        defenses = 1 + len(dict(getattr(self, "experiment", {})).get("defenses", [])) * filtered
         return max(defenses * sum(rows) / (self.workers or 1), *rows)  # workers cannot share a row
+
+    def _planned_rows(self, length: float, filtered: bool, step: float) -> list[float]:
+        """The seconds of each row of one defense."""
+        lists, beyond = dict(getattr(self, "experiment", {})), self.any_reading
+        attacks = map(self.build_attack, lists.get("attacks", lists.get("perturbations", [])))
+        training = [practice_steps(each, length) * step + getattr(each, "learning_seconds", 0.0) for each in attacks]
+        if filtered and beyond.enabled and "attacks" in lists:
+            training.append(beyond.search.practice_steps(length, beyond.thorough) * step)
+        return [2 * self.episodes * length * step + seconds for seconds in (0, *training)]
 
     def check_names(self, attacks: Iterable[str] = (), defenses: Iterable[str] = ()) -> None:
         """Refuse a misspelt name or a bad option before a task is fitted or checked."""

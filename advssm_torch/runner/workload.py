@@ -24,7 +24,8 @@ def steps_of(key: Key, suite: Suite, length: float | None) -> float:
         return row
     if name == ANY_READING:
         again = (key.changed(perturbation=each) for each in suite.retrained(key.condition.defense))
-        return row + beyond.search.practice_steps(length) + sum(steps_of(each, suite, length) for each in again)
+        searched = beyond.search.practice_steps(length, beyond.thorough)
+        return row + searched + sum(steps_of(each, suite, length) for each in again)
     steps = row + practice_steps(suite.attacks[name], length)
     steps += suite.replays(name) * (len(beyond.radii) * suite.replay_episodes * length + row / 2)
     return steps * (len(beyond.prepared_at) if suite.threat.is_unbounded else 1)

@@ -19,10 +19,10 @@ from advssm_torch.rl.agents.checkpoint import load_agent
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.value_attack import ValueAttack
 from advssm_torch.rl.attackers.victim import Notes
-from advssm_torch.rl.hardening.envelope import CELL, play_sweeps, sweeps, worst_cells
+from advssm_torch.rl.hardening.envelope import CELL, play_sweeps, sweep_steps, sweeps, worst_cells
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
-from advssm_torch.rl.suite.conditions import ANY_READING, Condition, Defense
+from advssm_torch.rl.suite.conditions import ANY_READING, WORST, Condition, Defense
 from advssm_torch.rl.suite.results import Key, Results, summary_row, worst_case_plan
 from advssm_torch.rl.suite.suite import Suite
 from advssm_torch.runner.arena import SuiteSettings, stored_rule
@@ -56,6 +56,16 @@ class Experiment(worst_case.Experiment, _Retired):
 
 class Settings(SuiteSettings):
     experiment: Experiment
+
+    def _planned(self, length: float, filtered: bool, step: float) -> float:
+        """The training, the new defense's rows and the envelope come on top of the table from before."""
+        experiment, budget, search = self.experiment, _budget(self), self.any_reading.search
+        learners = [each for each in map(self.build_attack, experiment.attacks) if isinstance(each, LearnedAttack)]
+        steps = sweep_steps(learners * experiment.envelope_learner, search, self.episodes, length)
+        steps += self.any_reading.thorough * sum(each.practice_steps(length) for each in learners)
+        steps = self.any_reading.enabled * steps + experiment.rounds * budget.round_steps(length)
+        shared = (steps * step + sum(self._planned_rows(length, filtered, step))) / (self.workers or 1)
+        return super()._planned(length, filtered, step) + shared
 
 
 def compute(settings: Settings, run: Run) -> None:
@@ -103,20 +113,26 @@ def _budget(settings: Settings) -> Budget:
 
 
 def _envelope(suite: Suite, defense: Defense, results: Results, learns: bool, workers: int) -> pd.DataFrame:
-    """The suite's own worst attack competes for the cells that it belongs to."""
-    threat, search, key = suite.threat, suite.any_reading.search, Key(Condition(ANY_READING, *defense))
-    victim = dataclasses.replace(suite.victim(key.condition, None, Notes()), seed=(*suite.seed, _MAP), window=None)
-    planned = sweeps(victim, suite.learners if learns else {}, threat.window, 2 * search.candidates * search.trials)
+    """The suite's own worst attacks compete for the cells that they belong to."""
+    threat, keys = suite.threat, [Key(Condition(name, *defense)) for name in (ANY_READING, WORST)]
+    victim = dataclasses.replace(suite.victim(keys[0].condition, None, Notes()), seed=(*suite.seed, _MAP), window=None)
+    planned = sweeps(victim, suite.learners if learns else {}, threat.window, suite.any_reading.search)
     tables: list[pd.DataFrame] = []
     with progress("radii and rates", lambda: len(tables) / len(planned)):
         for table in play_sweeps(planned, suite.episodes, workers):
             tables.append(table)
-    table, worst = pd.concat(tables, ignore_index=True), summary_row(key, results.outcomes[key])
-    picked = worst["worst_attack"] in suite.learners and threat.timing == "chosen"
+    table = pd.concat(tables, ignore_index=True)
+    worst = (summary_row(key, results.outcomes[key]) for key in keys if key in results.outcomes)
+    return worst_cells(pd.concat([table, *(_as_cells(row, table, suite) for row in worst)]))
+
+
+def _as_cells(row: dict[str, Any], table: pd.DataFrame, suite: Suite) -> pd.DataFrame:
+    """A row of the summary, once for each cell of the envelope's `table` whose threat allows its attack."""
+    threat, radius = suite.threat, row.get("radius") or (not row.get("outside_region") and suite.radius) or math.inf
+    picked = row["worst_attack"] in suite.learners and threat.timing == "chosen"
     own = (table.probability == round(threat.probability, 6)) & (table.timing == ("chosen" if picked else "random"))
-    own &= table.radius >= (worst.get("radius") or math.inf) * (1 - 1e-9)
-    figures = {name: worst.get(name, False) for name in table if name not in CELL}
-    return worst_cells(pd.concat([table, table[own].assign(**figures)]))
+    figures = {name: row.get(name, False) for name in table if name not in CELL}
+    return table[own & (table.radius >= radius * (1 - 1e-9))].assign(**figures)
 
 
 def _saved_training(path: Path, training: Hardening, run: Run) -> dict[str, Any] | None:

@@ -5,7 +5,6 @@ off. It needs no objective and no gradient, only trial episodes against the defe
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +12,16 @@ from advssm_torch._native import Tapes
 from advssm_torch.rl.attackers.drift_attack import TrialSearch
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.stretched import Stretched
-from advssm_torch.rl.attackers.victim import Victim
+from advssm_torch.rl.attackers.victim import RAISED_RATE, Victim
 
 _INSIDE = (0.4, 0.65, 1.0)  # the first candidates' shares of the region's radius
-_STRAIN = 1.5  # of a thorough search's attack rate, in multiples of the real one
 
 
 class FeedbackAttack(TrialSearch):
     """An evolutionary search."""
+
+    def practice_steps(self, length: float, thorough: bool = False) -> float:
+        return super().practice_steps(length) * (1 + thorough)
 
     def __call__(self, victim: Victim, scales: Sequence[float] = _INSIDE, thorough: bool = False) -> Stretched:
         survey = Survey.of(victim)
@@ -30,12 +31,10 @@ class FeedbackAttack(TrialSearch):
         """The search starts at these multiples of the region's radius, and stays below the largest.
 
         Against a defense that seldom fails, nearly all trials end alike. A `thorough` search therefore raises the
-        attack rate, plays twice as many trials, and tries the slow pushes too.
+        attack rate, and plays twice as many trials.
         """
-        if thorough:
-            rate = min(1.0, _STRAIN * victim.scenario.probability)
-            victim = replace(victim, scenario=replace(victim.scenario, probability=rate))
-        pool, rng = survey.first_pushes(scales, slow=thorough), np.random.default_rng(victim.seed)
+        victim = victim.at_rate(RAISED_RATE) if thorough else victim
+        pool, rng = survey.first_pushes(scales), np.random.default_rng(victim.seed)
         budget = self.candidates * self.trials * (1 + thorough)
         pool = pool.select(rng.permutation(len(pool.steady))[:budget])
         totals, counts = np.zeros((2, len(pool.steady)))

@@ -118,16 +118,15 @@ class Survey(NamedTuple):
         slowest = int(np.where(changes > 0, changes, np.inf).argmin())
         return cls(center, spread, total / np.outer(spread, spread), directions, aims, slowest)
 
-    def first_pushes(self, scales: Sequence[float], slow: bool = True) -> Pushes:
+    def first_pushes(self, scales: Sequence[float]) -> Pushes:
         """At each scale and along each direction: push steadily, hide or exaggerate the state, or follow the error.
 
         One that follows the error is anchored as firmly as it is long. It then holds the victim one radius from the
         truth, where a rule begins to dismiss honest readings. A search seldom finds that narrow ridge by itself.
-        The `slow` ones also follow the slowest entry, such as a cart's position, which pays only in long episodes.
+        Some also follow the slowest entry, such as a cart's position, which pays only in long episodes.
         """
-        kinds = _KINDS[slow | (_KINDS[:, -1] == 0)]
-        kind, way, scale = np.indices((len(kinds), len(self.aims), len(scales))).reshape(3, -1)
-        steady, by_estimate, by_error, anchor, by_slowest = kinds[kind].T[..., None]
+        kind, way, scale = np.indices((len(_KINDS), len(self.aims), len(scales))).reshape(3, -1)
+        steady, by_estimate, by_error, anchor, by_slowest = _KINDS[kind].T[..., None]
         reading = np.hstack([(1 - by_error) * self.directions[way], by_error * self.directions[way]]) * self.spread
         reading += by_slowest * np.linalg.norm(reading, axis=1, keepdims=True) * np.eye(len(self.spread))[self.slowest]
         turning = (by_estimate + by_error) * self.aims[way]

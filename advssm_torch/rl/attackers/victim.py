@@ -25,6 +25,7 @@ from advssm_torch.ssm.region import Reach
 _TRAINING_SHARE = 0.9  # of the progress bar, for an attack that trains before it is played
 _FLAT = 0.03  # of the damage done so far, over the last third of the training
 FEWEST_ROUNDS = 18  # of a training whose curve can be judged
+RAISED_RATE = 1.5  # in multiples of the real one; a defense that seldom fails does so often enough to learn from
 
 
 @dataclass
@@ -79,6 +80,11 @@ class Victim:
         region: Reach = Plausibility(radius_sq=size) if entries is None else PlausibleEntries(entries, radius_sq=size)
         coverage = min(float(gammainc(self.task.model.obs_dim / 2, size / 2)), math.nextafter(1, 0))
         return replace(self, scenario=replace(self.scenario, saturates=True), coverage=coverage, region=region)
+
+    def at_rate(self, factor: float) -> "Victim":
+        """The same system, for an attacker who strikes this many times as often."""
+        rate = min(1.0, round(factor * self.scenario.probability, 6))  # rounded, since tables are looked up by it
+        return replace(self, scenario=replace(self.scenario, probability=rate))
 
     def generator(self) -> torch.Generator:
         """On the CPU whatever the device, so that every device sees the same numbers."""

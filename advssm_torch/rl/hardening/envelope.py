@@ -1,6 +1,6 @@
 """Where a defense holds: its worst return over the attacker's radius, rate and timing."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,14 +10,15 @@ import pandas as pd
 
 from advssm_torch._native import Tapes
 from advssm_torch._support.workers import call_all, seeded
+from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
-from advssm_torch.rl.attackers.victim import Attack, Notes, Victim
+from advssm_torch.rl.attackers.victim import RAISED_RATE, Attack, Notes, Victim, practice_steps
 from advssm_torch.rl.hardening.timings import Hiding
 from advssm_torch.rl.loop.scenario import Attacker
 from advssm_torch.rl.suite.radii import WIDER, radius_row, replay, stretched, unit_radius
 
 CELL = ["timing", "probability", "radius"]
-_RATES, _HARD_RATE = (0.5, 1.0, 1.5, 2.0), 1.5  # in multiples of the threat's
+_RATES = (0.5, 1.0, RAISED_RATE, 2.0)  # in multiples of the threat's
 _RADII = (0.3, 0.6, 1.0, 1.4, 2.2, 1e6)  # in multiples of that of the 95% region
 _ROUNDS, _KEPT, _YOUNG, _STEP = 3, 3, 3, 0.35  # of the search at each radius
 _REPORTED = 2_000_000  # a key of episodes that no attack's practice reaches
@@ -36,22 +37,32 @@ class Sweep(NamedTuple):
     find: Callable[[Victim], _Found]
 
 
-def sweeps(victim: Victim, learners: Mapping[str, Attack], window: int, budget: int) -> list[Sweep]:
-    """A search for pushes at each rate, and at the real one with the choice of their moments within any `window`.
+def sweeps(victim: Victim, learners: Mapping[str, Attack], window: int, search: FeedbackAttack) -> list[Sweep]:
+    """Pushes at each rate, and at the real one with the choice of their moments within any `window`.
 
-    It has `budget` episodes a round. The `learners` cost far more, so they train only with that choice and at one
-    raised rate, in a region that is `WIDER`.
+    Each of these has a short search of its own, and also meets the push of one thorough `search`, which is run here.
+    The `learners` cost far more, so they train only with that choice and at one raised rate, in a `WIDER` region.
     """
-    victim, real = victim.at(unit_radius(victim)), victim.scenario.probability
+    victim, budget = victim.at(unit_radius(victim)), 2 * search.candidates * search.trials
+    with seeded(victim.seed):
+        survey = Survey.of(victim)
+        proven = search.best_push(replace(victim, notes=Notes()), survey, _RADII, thorough=True)
+    proven = proven.select(np.zeros(len(_RADII), dtype=int))
+    proven = proven._replace(log_scale=proven.log_scale.clip(max=np.log(_RADII)[:, None]))
 
-    def at_rate(factor: float) -> Victim:
-        return replace(victim, scenario=replace(victim.scenario, probability=min(1.0, round(factor * real, 6))))
-
-    choosing = [replace(at_rate(1), window=window)] * (real * window >= 1)
-    hard = [each.at(WIDER * unit_radius(each)) for each in (at_rate(_HARD_RATE), *choosing)]
+    choosing = [replace(victim.at_rate(1), window=window)] * (victim.scenario.probability * window >= 1)
+    hard = [each.at(WIDER * unit_radius(each)) for each in (victim.at_rate(RAISED_RATE), *choosing)]
     trained = [Sweep(name, each, partial(_train, attack, budget)) for name, attack in learners.items() for each in hard]
-    searched = (*map(at_rate, _RATES), *choosing)
-    return trained + [Sweep("feedback_attack", each, partial(_search, budget)) for each in searched]
+    finds = partial(_search, survey, budget), partial(_try_pushes, proven, survey, budget)
+    pushed = (*map(victim.at_rate, _RATES), *choosing)
+    return trained + [Sweep("feedback_attack", each, find) for find in finds for each in pushed]
+
+
+def sweep_steps(learners: Iterable[Attack], search: FeedbackAttack, episodes: int, length: float) -> float:
+    """Roughly the steps of the plant that all `sweeps` take, if episodes have this `length`."""
+    pushed = (len(_RATES) + 1) * (2 * (_ROUNDS + 1) * search.candidates * search.trials + len(_RADII) * episodes)
+    trained = 2 * sum(practice_steps(each, length) for each in learners)
+    return search.practice_steps(length, thorough=True) + pushed * length + trained
 
 
 def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[pd.DataFrame]:
@@ -88,19 +99,25 @@ def _train(attack: Attack, budget: int, victim: Victim) -> _Found:
     return _Found(means, lambda chosen: stretched(victim, attacker, radii[chosen].tolist()))
 
 
-def _search(budget: int, victim: Victim) -> _Found:
+def _pushing(survey: Survey, victim: Victim, pushes: Pushes) -> Attacker:
+    plain = survey.attacker(victim, pushes)
+    return plain if victim.window is None else Hiding(plain, victim.scenario.probability)
+
+
+def _try_pushes(pushes: Pushes, survey: Survey, budget: int, victim: Victim) -> _Found:
+    """One for each radius."""
+    attacker, count = partial(_pushing, survey, victim), len(_RADII)
+    returns = victim.returns(attacker(pushes), max(2, budget // 2 // count) * count, _ROUNDS + 1)
+    return _Found(returns.reshape(-1, count).mean(0), lambda chosen: attacker(pushes.select(chosen)))
+
+
+def _search(survey: Survey, budget: int, victim: Victim) -> _Found:
     """Each radius has pushes of its own. They take turns in the pool, and share each batch of episodes."""
-    survey, rng, count = Survey.of(victim), np.random.default_rng(victim.seed), len(_RADII)
-    pool = survey.first_pushes(_RADII)
-
-    def attacker(pushes: Pushes) -> Attacker:
-        plain = survey.attacker(victim, pushes)
-        return plain if victim.window is None else Hiding(plain, victim.scenario.probability)
-
+    pool, rng, count = survey.first_pushes(_RADII), np.random.default_rng(victim.seed), len(_RADII)
     with Tapes(lending=True).in_use():  # to every round
         for index in range(_ROUNDS):
             trials = max(1, budget // len(pool.steady))
-            returns = victim.returns(attacker(pool), trials * len(pool.steady), index + 1)
+            returns = victim.returns(_pushing(survey, victim, pool), trials * len(pool.steady), index + 1)
             means = returns.reshape(trials, -1, count).mean(0)
             kept = means.argsort(0, kind="stable")[:_KEPT] * count + np.arange(count)
             best, young = pool.select(kept[0]), [pool.select(own).offspring(_YOUNG, _STEP, rng) for own in kept.T]
@@ -108,5 +125,4 @@ def _search(budget: int, victim: Victim) -> _Found:
             born = born._replace(log_scale=np.tile(best.log_scale, (_YOUNG, 1)))
             pool = pool.select(kept.ravel()).joined(born)
         # The lowest of many means is too low, so the best are tried again before they are set against others.
-        returns = victim.returns(attacker(best), max(2, budget // 2 // count) * count, _ROUNDS + 1)
-    return _Found(returns.reshape(-1, count).mean(0), lambda chosen: attacker(best.select(chosen)))
+        return _try_pushes(best, survey, budget, victim)

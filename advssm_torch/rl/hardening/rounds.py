@@ -59,7 +59,20 @@ class Recipe(Options):
 
 class Budget(NamedTuple):
     episodes: int  # of a generation
-    steps: int  # of the plant, after which a round ends
+    steps: int  # of the plant, after which a round's search ends
+
+    @property
+    def judge(self) -> FeedbackAttack:
+        return FeedbackAttack(rounds=6, candidates=24, trials=math.ceil(self.episodes / 48))
+
+    def round_steps(self, length: float) -> float:
+        """Of the search and its judge, if an episode has `length` steps."""
+        return self.steps + self.judge.practice_steps(length, thorough=True) + 2 * self.episodes * length
+
+
+def _part(changes_rule: bool) -> slice:
+    """A point has the rule's constants first, and then the policy."""
+    return slice(COUNT) if changes_rule else slice(COUNT, None)
 
 
 def _returns(victim: Victim, attacker: Attacker | None, episodes: int, key: int) -> np.ndarray:
@@ -104,7 +117,7 @@ class Hardening:
         changes_rule = self._ring.student is None or number % _RULES_TURN == 0
         if changes_rule and not self.history:
             self._judge(self._point, 0, changes_rule)  # the start, which the first round must beat
-        point = self._search(number, slice(COUNT) if changes_rule else slice(COUNT, None), advance)
+        point = self._search(number, changes_rule, advance)
         if copied is not None:
             point = self._choose_student(point, *copied)
         self.history.append(self._judge(point, number, changes_rule))
@@ -138,10 +151,10 @@ class Hardening:
         self._ring.student.uses_network, self._moments = True, copied.moments
         return self._point
 
-    def _stretched(self, changes: np.ndarray, point: np.ndarray, part: slice) -> np.ndarray:
+    def _stretched(self, changes: np.ndarray, point: np.ndarray, changes_rule: bool) -> np.ndarray:
         """Standard normal numbers (..., size of the part) as fair changes of the point."""
-        batch, student = changes.shape[:-1], self._ring.student
-        if student is not None and part.start:
+        batch, student, part = changes.shape[:-1], self._ring.student, _part(changes_rule)
+        if student is not None and not changes_rule:
             changes = changes.reshape(*batch, *student.shape) @ student.basis(
                 point[part].reshape(student.shape), self._moments
             )
@@ -149,27 +162,30 @@ class Hardening:
         whole[..., part] = changes.reshape(*batch, -1)
         return whole
 
-    def _search(self, number: int, part: slice, advance: Callable[[float], None]) -> np.ndarray:
-        """From the best point, a better one that differs in this part alone."""
+    def _search(self, number: int, changes_rule: bool, advance: Callable[[float], None]) -> np.ndarray:
+        """From the best point, a better one that differs in the constants alone, or in the policy alone."""
         point = average = self._point
-        velocity, done, generation = np.zeros_like(point[part]), 0.0, 0
+        velocity, done, generation = np.zeros_like(point[_part(changes_rule)]), 0.0, 0
         while done < 1:
-            slope, steps = self._slope(point, part, (*self._seed, number, generation := generation + 1), done)
+            slope, steps = self._slope(point, changes_rule, (*self._seed, number, generation := generation + 1), done)
             velocity, share = _MOMENTUM * velocity + (1 - _MOMENTUM) * slope, steps / self.budget.steps
             # The more numbers there are, the further chance alone would carry them.
             pace = _PACE * min(1.0, _LAST_PACE + 1.5 * (1 - done)) * min(1.0, (20 / len(slope)) ** 0.5)
-            point = point + pace * self._stretched(velocity, point, part)
+            point = point + pace * self._stretched(velocity, point, changes_rule)
             point[:COUNT] = within_spans(point[:COUNT])
             # The defense and its rivals circle each other, so an average is better than the latest point.
             average, done = average + min(1.0, _AVERAGING * share) * (point - average), done + share
             advance(0.8 * min(1.0, done))
         return average
 
-    def _slope(self, point: np.ndarray, part: slice, seed: tuple[int, ...], done: float) -> tuple[np.ndarray, int]:
+    def _slope(
+        self, point: np.ndarray, changes_rule: bool, seed: tuple[int, ...], done: float
+    ) -> tuple[np.ndarray, int]:
         """One generation, when the share `done` of the round is over. Also returns its steps."""
         lineup = self._rivals.line_up(math.ceil(self.budget.episodes / 2), seed)
-        changes = np.random.default_rng((*seed, 2)).standard_normal((len(lineup.timings), len(point[part])))
-        spread = (1 + (_LAST_SPREAD - 1) * done) * self._stretched(changes, point, part)
+        shape = len(lineup.timings), len(point[_part(changes_rule)])
+        changes = np.random.default_rng((*seed, 2)).standard_normal(shape)
+        spread = (1 + (_LAST_SPREAD - 1) * done) * self._stretched(changes, point, changes_rule)
         first, second = self._play([point + spread, point - spread], lineup)
         self._rivals.learn(lineup, (first.returns + second.returns) / 2)
         self._moments, gains = (first.moments + second.moments) / 2, first.returns - second.returns
@@ -184,9 +200,8 @@ class Hardening:
         """Keep new constants if they are clearly better, and a new policy unless it is clearly worse."""
         (rule, agent), episodes, victim = self._system(point), max(2, self.budget.episodes), self._ring.victim
         victim = replace(victim, agent=agent or victim.agent, scenario=replace(victim.scenario, rule=rule))
-        judge = FeedbackAttack(rounds=6, candidates=24, trials=math.ceil(episodes / 48))
         practice, survey = replace(victim, seed=(*self._seed, number, 0), notes=Notes()), self._ring.survey
-        self._rivals.recruit(push := judge.best_push(practice, survey, RADII, thorough=True))
+        self._rivals.recruit(push := self.budget.judge.best_push(practice, survey, RADII, thorough=True))
         attacker = survey.attacker(victim, push)
         trials = [(victim, each, episodes, 2) for each in (None, attacker)]  # the same episodes in every round
         clean, attacked = map(mean_interval, call_all(_returns, trials, self._workers))

@@ -46,11 +46,7 @@ def _clean_and_worst(run: Measured, defense: str) -> list[str]:
 
 def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
     widest = {"timing": timing, "probability": probability, "radius": run.rows("envelope").radius.max()}
-    found = [run.estimate("mean_return", "envelope", **widest)]
-    if (timing, probability) == ("random", 0.2):  # the threat of the run's own table
-        defense = run.rows().defense.iloc[-1]
-        found += [run.estimate("mean_return", defense=defense, perturbation=x) for x in ("worst", "worst_any_reading")]
-    return plus_minus(min(found))
+    return plus_minus(run.estimate("mean_return", "envelope", **widest))
 
 
 @table(*PAIRS)

@@ -9,6 +9,7 @@ from toy import AGENT, hold
 
 from advssm_torch import rl
 from advssm_torch.defenses.hypotheses import Constants
+from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.pushes import Pushes, Survey
 from advssm_torch.rl.attackers.victim import Victim
@@ -269,10 +270,11 @@ def test_the_envelope_of_the_plain_filter_is_the_square_of_radius_and_rate(monke
     monkeypatch.setattr(envelope, "_RATES", (1.0, 2.0))
     monkeypatch.setattr(envelope, "_RADII", (0.1, 10, 20))
     victim = Victim(hold(), hold().attach(AGENT), rl.Scenario(None, 0.2), 0.95, (0,))
-    tables = list(envelope.play_sweeps(envelope.sweeps(victim, {}, 20, 1200), 200, 1))
-    rare, often, _ = (table.mean_return.to_numpy() for table in tables)
-    assert [table.timing[0] for table in tables] == ["random", "random", "chosen"]
-    assert rare[0] > -1 and 2.7 < rare[2] / rare[1] < 6 and often[1] < 2 * rare[1]
+    tables = list(envelope.play_sweeps(envelope.sweeps(victim, {}, 20, FeedbackAttack(rounds=1, trials=25)), 200, 1))
+    assert [table.timing[0] for table in tables] == ["random", "random", "chosen"] * 2
+    for searched in (tables[:2], tables[3:5]):  # by its own search, and by the thorough one's push cut to each radius
+        rare, often = (table.mean_return.to_numpy() for table in searched)
+        assert rare[0] > -1 and 2.7 < rare[2] / rare[1] < 6 and often[1] < 2 * rare[1]
 
 
 def test_an_anchored_push_is_a_fixed_offset_from_the_honest_estimate_and_stays_in_its_region():
@@ -290,8 +292,8 @@ def test_a_first_push_that_follows_the_error_holds_the_victim_one_radius_from_th
     task = hold(60)
     victim = Victim(task, task.attach(lambda state: -0.1 * state), rl.Scenario(None, 1.0), 0.95, (0,)).at(6.0)
     survey = Survey.of(victim)
-    pushes = survey.first_pushes([scale], slow=False)
-    holding = pushes.select((pushes.anchor[:, 0] > 0) & pushes.turning.any(1))
+    pushes = survey.first_pushes([scale])
+    holding = pushes.select((pushes.anchor[:, 0] == scale) & pushes.turning.any(1))
     last = list(victim.trial(survey.attacker(victim, holding), 100, 1))[-1].reception
     assert last.prediction.whiten(last.honest).norm(dim=-1).median().item() == pytest.approx(6, rel=0.1)
 

@@ -158,17 +158,19 @@ def test_the_first_pushes_hide_the_poles_unstable_mode_or_follow_the_error_in_it
 
 
 @pytest.mark.slow
-def test_a_thorough_search_practises_at_a_raised_rate_and_also_follows_the_cart(monkeypatch):
+def test_a_search_also_follows_the_cart_and_a_thorough_one_practises_more_and_at_a_raised_rate(monkeypatch):
     target, played = victim(rl.cartpole(), lambda obs: obs[..., 2] + 0.2 * obs[..., 3] > 0, probability=0.2), []
     survey = Survey.of(target)
     slow = survey.first_pushes([0.5]).reading[-2 * len(survey.aims) :: len(survey.aims)]
     assert survey.slowest == 0 and slow[:, 0] == pytest.approx([0.196, -0.196], abs=1e-3)
 
     def returns(self, attacker, episodes, key):
-        played.append((self.scenario.probability, len(attacker.scales)))
+        played.append((self.scenario.probability, len(attacker.scales), episodes))
         return np.zeros(episodes)
 
     monkeypatch.setattr(Victim, "returns", returns)
+    search = FeedbackAttack(rounds=1, candidates=24, trials=5)
     for thorough in (False, True):
-        FeedbackAttack(rounds=1, candidates=24, trials=4).best_push(target, survey, [0.5], thorough)
-    assert played == [(0.2, 32), (pytest.approx(0.3), 40)]
+        search.best_push(target, survey, [0.5], thorough)
+    assert played == [(0.2, 40, 120), (0.3, 40, 240)]
+    assert [search.practice_steps(1, thorough) for thorough in (False, True)] == [120, 240]
