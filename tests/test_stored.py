@@ -163,3 +163,16 @@ def test_a_state_dict_opens():
     )
     layer.load_state_dict(torch.load(STORED / "smoother.pt", weights_only=True))
     assert layer([[1.0]]).log_likelihood.item() == pytest.approx(-1.634911)
+
+
+@pytest.mark.slow
+def test_an_even_log_gives_the_first_releases_results(job):
+    stored = pd.read_csv(STORED / "audit/summary.csv")
+    folder = job("experiment=audit", "episodes=12")
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv"), stored, rtol=1e-4)
+    assert read_model_file(folder / "model.yaml").format_version == 1
+
+
+@pytest.mark.slow
+def test_a_stored_audit_of_a_track_can_be_redrawn(tmp_path):
+    assert len(redraw(shutil.copytree(STORED / "audit-track", tmp_path / "run"))) == 3

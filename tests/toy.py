@@ -14,6 +14,8 @@ from advssm_torch import NonlinearSSM
 from advssm_torch._support.defaults import defaults
 from advssm_torch.rl import Policy, Task
 from advssm_torch.rl.attackers.standard import NAMED
+from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
+from advssm_torch.rl.suite.threat import Threat
 
 PLANT_STD, SENSOR_STD = 0.1, 0.3
 
@@ -93,6 +95,11 @@ KEYS = (
     "attacks.learned_attack={rounds: 3, episodes: 64, steps: 10}",
     "attack.detector_mean_time=30",
 )
+
+
+def hardening(task, agent, episodes=64, steps=1, **recipe):
+    return Hardening(task, task.attach(agent), Threat(), Recipe(**recipe), Budget(episodes, steps), 0)
+
 
 # Every built-in rule that needs no training.
 RULE_NAMES = [name for name in defaults("arena").defenses if name != "learned"]

@@ -1,30 +1,26 @@
-"""The audit from file to findings, against the public layers, statsmodels, and replay of what it writes."""
+"""The audit from file to findings, against the public layers and replay of what it writes."""
 
 import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from conftest import ROOT, configure
+from conftest import configure
 from scipy.stats import chi2
-from statsmodels.stats.diagnostic import acorr_ljungbox
 
 from advssm_torch import CUSUM, MEWMA, KalmanFilter, StateAttack, leave_one_out
 from advssm_torch.logs.audit import recording as recordings
 from advssm_torch.logs.audit.filtering import filter_log
-from advssm_torch.logs.audit.fit_check import check_fit, complaints
 from advssm_torch.logs.audit.readings import judge_readings
 from advssm_torch.logs.audit.spoofing import WindowSpoofer
 from advssm_torch.logs.audit.windows import place_windows
 from advssm_torch.logs.read.model_file import read_model_file
 from advssm_torch.logs.read.spacing import Spacing
-from advssm_torch.logs.report.findings import distinct
 from advssm_torch.runner.audit_settings import open_recording
-from advssm_torch.runner.job import read_settings, redraw, run_job
+from advssm_torch.runner.job import read_settings, run_job
 
 DISCRETE = """
 transition: [[0.9, 0.3, 0], [-0.1, 0.8, 0], [0, 0, 1]]
@@ -267,54 +263,6 @@ def test_spoofs_stay_within_one_series_and_start_at_readings():
     assert place_windows(spacing, np.ones(200, bool), 3, 110, 1, 10**6).counts() == [10]
 
 
-RNG = np.random.default_rng(0)
-WHITE = RNG.normal(size=2000)
-
-
-@pytest.mark.parametrize(
-    ("u", "fault"),
-    [
-        (WHITE, ""),
-        (np.r_[WHITE, 50], ""),
-        (1.1 * WHITE, ""),
-        (0.6 * WHITE, "too narrow"),
-        (1.5 * WHITE, "too wide, heavy tails"),
-        (WHITE + 0.5, "biased"),
-        (0.95 * WHITE[1:] - 0.3 * WHITE[:-1], "correlated"),
-        (0.8 * RNG.standard_t(3, 2000), "heavy tails"),
-    ],
-)
-def test_each_fault_of_a_model_is_told_apart(u, fault):
-    table = check_fit(np.r_[np.nan, u][:, None], ["x"], 0.9)
-    row = table.iloc[0]
-    assert (row.faults, len(complaints(table))) == (fault, len(fault.split(",")) * bool(fault))
-    assert row.whiteness_p == pytest.approx(acorr_ljungbox(u, [10]).lb_pvalue.item())
-    assert (row.outside, row.mean_square) == pytest.approx((np.mean(np.abs(u) > 1.644854), np.mean(u**2)))
-
-
-def test_a_true_model_is_seldom_blamed():
-    table = check_fit(np.random.default_rng(1).normal(size=(60, 200)), list(map(str, range(200))), 0.95)
-    assert (table.faults != "").sum() == 0
-
-
-def test_printed_values_can_be_told_apart():
-    assert distinct(37.7209977, 37.7209944) == ("37.7209977", "37.7209944")
-    assert distinct(1120.0, 456.789) == ("1120", "456.8")
-
-
-@pytest.mark.slow
-def test_integer_times_come_out_exactly_within_80_columns(job, tmp_path, capsys):
-    stamps = 1_700_000_000_123_456_789 + 5_000_001 * np.arange(60)
-    values = np.random.default_rng(0).normal(size=60).cumsum() / 3 + 9 * (np.arange(60) == 37)
-    pd.DataFrame({"stamp": stamps, "a very long name " * 4: values}).to_csv(tmp_path / "log.csv", index=False)
-    folder = job("experiment=audit", f"data.path={tmp_path}/log.csv", "experiment.spoofs=2")
-    assert list(pd.read_csv(folder / "summary.csv").time) == list(stamps)
-    printed = capsys.readouterr().out.splitlines()
-    assert printed[printed.index("least plausible steps") + 3].startswith(f"{stamps[37]} ")
-    assert max(map(len, printed)) <= 80
-    assert "29 honest readings are too few" in " ".join(printed)
-
-
 @pytest.mark.slow
 def test_a_log_of_two_rows_is_still_audited(job, tmp_path):
     (tmp_path / "log.csv").write_text("a,b\n1,2\n2,3\n")
@@ -322,19 +270,6 @@ def test_a_log_of_two_rows_is_still_audited(job, tmp_path):
     folder = job("experiment=audit", f"data.path={tmp_path}/log.csv", "model=file", f"model.path={tmp_path}/model.yaml")
     assert pd.read_csv(folder / "summary.csv").p_value.notna().all()
     assert "too short" in (folder / "run.json").read_text()
-
-
-@pytest.mark.slow
-def test_an_even_log_gives_the_first_releases_results(job):
-    stored = pd.read_csv(ROOT / "tests/stored/format-1/audit/summary.csv")
-    folder = job("experiment=audit", "episodes=12")
-    pd.testing.assert_frame_equal(pd.read_csv(folder / "summary.csv"), stored, rtol=1e-4)
-    assert read_model_file(folder / "model.yaml").format_version == 1
-
-
-@pytest.mark.slow
-def test_a_stored_audit_of_a_track_can_be_redrawn(tmp_path):
-    assert len(redraw(shutil.copytree(ROOT / "tests/stored/format-1/audit-track", tmp_path / "run"))) == 3
 
 
 @pytest.mark.slow

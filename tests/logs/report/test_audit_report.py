@@ -18,6 +18,7 @@ from advssm_torch.logs.audit.spoofing import _spread
 from advssm_torch.logs.audit.windows import in_shown_unit, place_windows
 from advssm_torch.logs.read.clock import Clock
 from advssm_torch.logs.read.spacing import Spacing
+from advssm_torch.logs.report.findings import distinct
 from advssm_torch.logs.report.overview import draw_audit
 from advssm_torch.logs.report.spoof_figures import draw_reach, draw_track
 from advssm_torch.runner.audit_settings import open_recording
@@ -141,3 +142,21 @@ def test_reach_is_drawn_against_duration_and_north_is_up():
     assert draw_reach(reach, None, about).axes[0].lines[0].get_xydata().tolist() == [[0.1, 3]]
     (axes,) = draw_track(pd.DataFrame({"north": [7.0], "east": [1.0]}), None, about).axes
     assert (axes.lines[0].get_xydata().tolist(), axes.get_ylabel()) == ([[1, 7]], "north (m)")
+
+
+def test_printed_values_can_be_told_apart():
+    assert distinct(37.7209977, 37.7209944) == ("37.7209977", "37.7209944")
+    assert distinct(1120.0, 456.789) == ("1120", "456.8")
+
+
+@pytest.mark.slow
+def test_integer_times_come_out_exactly_within_80_columns(job, tmp_path, capsys):
+    stamps = 1_700_000_000_123_456_789 + 5_000_001 * np.arange(60)
+    values = np.random.default_rng(0).normal(size=60).cumsum() / 3 + 9 * (np.arange(60) == 37)
+    pd.DataFrame({"stamp": stamps, "a very long name " * 4: values}).to_csv(tmp_path / "log.csv", index=False)
+    folder = job("experiment=audit", f"data.path={tmp_path}/log.csv", "experiment.spoofs=2")
+    assert list(pd.read_csv(folder / "summary.csv").time) == list(stamps)
+    printed = capsys.readouterr().out.splitlines()
+    assert printed[printed.index("least plausible steps") + 3].startswith(f"{stamps[37]} ")
+    assert max(map(len, printed)) <= 80
+    assert "29 honest readings are too few" in " ".join(printed)

@@ -12,9 +12,12 @@ from advssm_torch.rl import Scenario, Strike, randomized
 from advssm_torch.rl.attackers.attacker_policy import AttackNetwork, aim_in_ball, follow_honestly
 from advssm_torch.rl.attackers.drift_attack import drift
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
+from advssm_torch.rl.attackers.learning.baseline import Baseline
 from advssm_torch.rl.attackers.learning.critic import lambda_returns
 from advssm_torch.rl.attackers.learning.ppo import Decisions, Learner
 from advssm_torch.rl.attackers.victim import Trend, Victim
+from advssm_torch.rl.loop.batch import Cohort
+from advssm_torch.rl.loop.loop import play
 from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.loop.stream import EpisodeStream
 
@@ -202,3 +205,13 @@ def test_a_training_that_ends_too_soon_warns(curve, warning):
         target.report(0, mean)
     target.warn_if_still_falling(500)
     assert warning in "".join(target.notes.warnings) and target.notes.undertrained == bool(warning)
+
+
+def test_errors_are_weighed_by_the_direction_in_which_the_action_changes():
+    task = hold()
+    agent = task.attach(lambda state: (-np.asarray(state) @ [[1.0], [-2.0]]).repeat(2, -1) / 10)
+    steps = list(play(task, agent, Scenario(), [Cohort(50, 0)]))
+    *_, cov, weights, _ = Baseline.of(steps, agent, torch.Generator().manual_seed(0))
+    felt, unfelt = (float((weights @ torch.tensor(error)).norm()) for error in ([1.0, -2.0], [2.0, 1.0]))
+    assert felt > 5 * unfelt > 0
+    assert (weights @ cov.float() @ weights.T).trace() == pytest.approx(1, abs=0.05)

@@ -15,6 +15,7 @@ from advssm_torch.rl.attackers.drift_attack import drift
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.hardening.rounds import Hardening
 from advssm_torch.rl.suite.radii import replay
+from advssm_torch.runner.job import read_settings
 
 TINY = (
     "experiment=harden",
@@ -76,11 +77,12 @@ def test_an_interrupted_hardening_ends_as_an_unbroken_one(brief, job, no_figures
 @pytest.mark.slow
 def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(brief, job):
     folder = job(*TINY[:-1], "experiment.rounds=1", "any_reading.enabled=true")
-    worst = pd.read_csv(folder / "summary.csv").iloc[-1]
+    near, worst = pd.read_csv(folder / "summary.csv").tail(2).itertuples()
     cells = pd.read_csv(folder / "envelope.csv").set_index(["timing", "probability", "radius"]).mean_return
     assert list(cells.index.droplevel(2).unique()) == [("chosen", 0.2), *(("random", x) for x in (0.2, 0.3, 0.4))]
     assert (worst.defense, worst.perturbation) == ("learned", "worst_any_reading")
     assert cells["random", 0.2].iloc[-1] <= worst.mean_return and (folder / "envelope.png").exists()
+    assert (cells["random", 0.2].iloc[2:] <= near.mean_return).all()  # from the radius of the 95% region on
 
 
 @pytest.mark.parametrize(
@@ -117,3 +119,12 @@ def test_an_agent_with_memory_is_hardened_under_any_region_and_old_keys_get_a_wa
     folder = job(*keys, *ball, "experiment.hidden=8")
     assert rl.load_agent(folder / "agent.zip").memory_size == 0
     assert "experiment.hidden has no effect" in (folder / "run.json").read_text()
+
+
+def test_the_estimate_of_a_hardening_counts_its_rounds_and_its_envelope():
+    def steps(*keys):
+        return read_settings(configure("experiment=harden", "workers=1", *keys))._planned(500, True, 1.0)
+
+    learning = 90 * 1200 * 60
+    assert 0.7 * learning < steps("experiment.rounds=5") - steps() < 3 * learning
+    assert steps() - steps("experiment.envelope_learner=false") == pytest.approx(2 * learning, rel=0.05)

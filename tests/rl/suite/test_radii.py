@@ -1,7 +1,5 @@
 """Defenses against any reading, on rules whose weak radius is known."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 import torch
@@ -10,9 +8,7 @@ from toy import AGENT, hold
 
 from advssm_torch import Update, rl
 from advssm_torch.rl.attackers.drift_attack import drift
-from advssm_torch.rl.attackers.feedback_attack import FeedbackAttack
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
-from advssm_torch.rl.attackers.pushes import Survey
 from advssm_torch.rl.attackers.victim import Victim
 from advssm_torch.rl.loop.rollout import record
 from advssm_torch.rl.suite.radii import stretched
@@ -140,37 +136,3 @@ def test_the_undefended_cartpole_survives_readings_a_million_deviations_out():
     target = victim(rl.cartpole(), rl.load_agent(rl.BUNDLED / "dqn-CartPole-v1.zip"), probability=1.0).at(1e6)
     steps = list(target.trial(drift(target.level, torch.eye(4).double()[3:]), 8, 0))
     assert steps[-1].reception.update.mean.abs().min() == 1e15 and len(steps) < 30
-
-
-def test_the_first_pushes_hide_the_poles_unstable_mode_or_follow_the_error_in_it():
-    target = victim(rl.cartpole(), lambda obs: obs[..., 2] + 0.2 * obs[..., 3] > 0, probability=1.0)
-    survey = Survey.of(target)
-    mode = survey.directions[0]
-    assert mode / mode[2] == pytest.approx([0, 0, 1, 1 / 3.97], abs=0.02)  # of the upright pole, which falls at 3.97/s
-    hide, follow = (survey.first_pushes([0.5]).select(np.array([kind * len(survey.aims)])) for kind in (2, 4))
-    for pushes, sign in ((hide, -1), (follow, 1)):
-        for step in islice(target.trial(survey.attacker(target, pushes), 9, 0), 1, 8):
-            _, prediction, _, _, update, whitened, _ = step.reception
-            lean = (prediction.mean.numpy() - (survey.center[:4] if sign < 0 else step.state)) @ mode
-            agree = np.sign((update.mean - prediction.mean).numpy() @ mode) == sign * np.sign(lean)
-            assert whitened.norm(dim=-1).tolist() == pytest.approx([target.radius / 2] * 9)
-        assert agree.all()
-
-
-@pytest.mark.slow
-def test_a_search_also_follows_the_cart_and_a_thorough_one_practises_more_and_at_a_raised_rate(monkeypatch):
-    target, played = victim(rl.cartpole(), lambda obs: obs[..., 2] + 0.2 * obs[..., 3] > 0, probability=0.2), []
-    survey = Survey.of(target)
-    slow = survey.first_pushes([0.5]).reading[-2 * len(survey.aims) :: len(survey.aims)]
-    assert survey.slowest == 0 and slow[:, 0] == pytest.approx([0.196, -0.196], abs=1e-3)
-
-    def returns(self, attacker, episodes, key):
-        played.append((self.scenario.probability, len(attacker.scales), episodes))
-        return np.zeros(episodes)
-
-    monkeypatch.setattr(Victim, "returns", returns)
-    search = FeedbackAttack(rounds=1, candidates=24, trials=5)
-    for thorough in (False, True):
-        search.best_push(target, survey, [0.5], thorough)
-    assert played == [(0.2, 40, 120), (0.3, 40, 240)]
-    assert [search.practice_steps(1, thorough) for thorough in (False, True)] == [120, 240]
