@@ -73,9 +73,12 @@ def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[p
 def worst_cells(table: pd.DataFrame) -> pd.DataFrame:
     """Of the few rows for each cell, the one with the lowest reported return, which errs on the low side.
 
-    A short search chooses on so few episodes that its luck there could hide a stronger attack.
+    A short search chooses on so few episodes that its luck there could hide a stronger attack. The rows of narrower
+    cells compete too, since an attacker need not use all of its radius.
     """
-    return table.sort_values("mean_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
+    radii = table.radius.drop_duplicates().to_frame()
+    allowed = table.rename(columns={"radius": "own"}).merge(radii, how="cross").query("own <= radius")[table.columns]
+    return allowed.sort_values("mean_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
 
 
 def _play(victim: Victim, name: str, find: Callable[[Victim], _Found], episodes: int) -> pd.DataFrame:

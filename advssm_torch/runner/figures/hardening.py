@@ -4,6 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from advssm_torch._support.style import curve, panels
+from advssm_torch.rl.suite.conditions import ANY_READING
 
 
 def draw_rounds(rounds: pd.DataFrame) -> Figure:
@@ -16,12 +17,16 @@ def draw_rounds(rounds: pd.DataFrame) -> Figure:
 
 
 def draw_envelope(envelope: pd.DataFrame, summary: pd.DataFrame) -> Figure:
-    """The colours run from the worst return in either table to the best, so a pale cell has lost little."""
+    """The colours run from the worst return in either table to the best, so a pale cell has lost little.
+
+    They leave out the summary's rows for any reading, where a loss without a defense can dwarf all others.
+    """
     envelope = envelope.assign(half=(envelope.ci_high - envelope.ci_low) / 2)
     means, halves = (
         envelope.pivot(index=["timing", "probability"], columns="radius", values=x) for x in ("mean_return", "half")
     )
-    low, high = pd.concat([summary.mean_return, envelope.mean_return]).agg(["min", "max"])
+    bounded = summary[summary.perturbation != ANY_READING]
+    low, high = pd.concat([bounded.mean_return, envelope.mean_return]).agg(["min", "max"])
     figure, (axes,) = panels(1, 1, width=6.6, height=3.6)
     image = axes.imshow(means, cmap="Oranges_r", vmin=low, vmax=high, origin="lower", aspect="auto")
     digits = 0 if high - low >= 30 else 1 if high - low >= 3 else 3
