@@ -9,16 +9,9 @@ _HARDEN = "advssm experiment=harden animation=false"
 _DQN, _AGENT_TOO = "agent.path=$AGENTS/dqn-CartPole-v1.zip", "experiment.train_agent=true"
 _FEWER_ATTACKS, _SHORT_MAP = "experiment.attacks=[learned_attack]", "experiment.envelope_learner=false"
 
-
-PAIRS = [
-    Command(
-        f"harden_pair_{seed}",
-        f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}" + f" {_FEWER_ATTACKS} {_SHORT_MAP}" * (seed != SEEDS[0]),
-    )
-    for seed in SEEDS
-]
+PAIRS = [Command(f"harden_pair_{seed}", f"{_HARDEN} {_DQN} {_AGENT_TOO} seed={seed}") for seed in SEEDS]
 RULES = [
-    Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_FEWER_ATTACKS} {_SHORT_MAP} experiment.rounds=1 seed={seed}")
+    Command(f"harden_rule_{seed}", f"{_HARDEN} {_DQN} {_SHORT_MAP} experiment.rounds=1 seed={seed}")
     for seed in RULE_SEEDS
 ]
 _TASKS = {
