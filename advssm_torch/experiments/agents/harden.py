@@ -19,7 +19,7 @@ from advssm_torch.rl.agents.checkpoint import load_agent
 from advssm_torch.rl.attackers.learned_attack import LearnedAttack
 from advssm_torch.rl.attackers.value_attack import ValueAttack
 from advssm_torch.rl.attackers.victim import Notes
-from advssm_torch.rl.hardening.envelope import CELL, play_sweeps, sweep_steps, sweeps, worst_cells
+from advssm_torch.rl.hardening.envelope import CELL, in_words, play_sweeps, sweep_steps, sweeps, worst_cells
 from advssm_torch.rl.hardening.export import to_checkpoint
 from advssm_torch.rl.hardening.rounds import Budget, Hardening, Recipe
 from advssm_torch.rl.suite.conditions import ANY_READING, WORST, Condition, Defense
@@ -90,16 +90,15 @@ def compute(settings: Settings, run: Run) -> None:
     after = dataclasses.replace(before, agent=agent, defenses={name: rule})
     report = Report(run, workers)
     report.play({**worst_case_plan(before, [Defense(), *before.defenses]), **worst_case_plan(after, [name])})
+    cells = None
     if after.tries_any_reading:
-        run.save("envelope", _envelope(after, name, report.results, experiment.envelope_learner, workers))
+        run.save("envelope", cells := _envelope(after, name, report.results, experiment.envelope_learner, workers))
     conclude(run, report.results, before, animate=settings.animation)
+    if cells is not None:
+        advice = "These figures come from more attackers than the verdict's. envelope.png shows each radius."
+        run.say("where the hardened system holds", [*in_words(cells), advice])
     files = "rule.pt and agent.zip are" if experiment.train_agent else "rule.pt is"
-    advice = [f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter."]
-    if after.tries_any_reading:
-        advice.append(
-            "envelope.png shows at which radii, attack rates and timings the result holds, and where it fails."
-        )
-    run.say("to use it", advice)
+    run.say("to use it", [f"{files} in {run.folder}. advssm_torch.load_rule reads the rule, for any filter."])
 
 
 def _budget(settings: Settings) -> Budget:

@@ -16,6 +16,7 @@ from advssm_torch.rl.attackers.victim import RAISED_RATE, Attack, Notes, Victim,
 from advssm_torch.rl.hardening.timings import Hiding
 from advssm_torch.rl.loop.scenario import Attacker
 from advssm_torch.rl.suite.radii import WIDER, radius_row, replay, stretched, unit_radius
+from advssm_torch.rl.suite.verdict import plus_or_minus
 
 CELL = ["timing", "probability", "radius"]
 _RATES = (0.5, 1.0, RAISED_RATE, 2.0)  # in multiples of the threat's
@@ -73,12 +74,22 @@ def play_sweeps(planned: list[Sweep], episodes: int, workers: int) -> Iterator[p
 def worst_cells(table: pd.DataFrame) -> pd.DataFrame:
     """Of the few rows for each cell, the one with the lowest reported return, which errs on the low side.
 
-    A short search chooses on so few episodes that its luck there could hide a stronger attack. The rows of narrower
-    cells compete too, since an attacker need not use all of its radius.
+    A short search chooses on so few episodes that its luck there could hide a stronger attack. An attacker need
+    not use all of its radius or its strikes, so the rows of smaller radii and rates compete too.
     """
-    radii = table.radius.drop_duplicates().to_frame()
-    allowed = table.rename(columns={"radius": "own"}).merge(radii, how="cross").query("own <= radius")[table.columns]
+    pairs = table.merge(table[CELL].drop_duplicates(), on="timing", suffixes=("_used", ""))
+    allowed = pairs.query("radius_used <= radius and probability_used <= probability")[table.columns]
     return allowed.sort_values("mean_return", kind="stable").drop_duplicates(CELL).sort_values(CELL)
+
+
+def in_words(cells: pd.DataFrame) -> list[str]:
+    """A sentence for each rate and timing, from the `worst_cells` of the widest radius."""
+    widest = cells[cells.radius == cells.radius.max()].sort_values(["probability", "timing"], ascending=[True, False])
+    return [
+        f"With any readings at a {cell.timing} {100 * cell.probability:.3g}% of the steps, "
+        f"it keeps {plus_or_minus(cell.mean_return, cell.ci_high - cell.mean_return)}."
+        for _, cell in widest.iterrows()
+    ]
 
 
 def _play(victim: Victim, name: str, find: Callable[[Victim], _Found], episodes: int) -> pd.DataFrame:

@@ -15,9 +15,12 @@ _NEGLIGIBLE = 0.02  # of what the attack costs the undefended agent
 
 
 def with_interval(samples: np.ndarray) -> str:
-    """Such as "470 ± 10", with the digits that the 95% interval deserves."""
     mean, _, high = mean_interval(samples)
-    half = high - mean
+    return plus_or_minus(mean, high - mean)
+
+
+def plus_or_minus(mean: float, half: float) -> str:
+    """Such as "470 ± 10", with the digits that an interval of this `half` width deserves."""
     if not half > 1e-9 * abs(mean):
         return f"{mean:.6g}"
     digits = max(0, math.ceil(math.log10(3 / half)))

@@ -46,9 +46,9 @@ def test_a_row_of_the_table_counts_only_in_the_cells_that_allow_its_attack(detai
     assert own.to_numpy().tolist() == [["random", 0.2, radius, 7] for radius in radii]
 
 
-def test_a_wider_attacker_can_do_whatever_a_narrower_one_did_at_the_same_rate():
+def test_an_attacker_can_do_whatever_one_with_a_smaller_radius_or_rate_did():
     table = pd.DataFrame(product(["random"], [0.2, 0.4], [1, 2, 9]), columns=envelope.CELL)
-    table = table.assign(mean_return=[111, -8, 30, 200, 210, 90], worst_attack=list("abcdef"))
+    table = table.assign(mean_return=[111, -8, 30, 90, 210, -50], worst_attack=list("abcdef"))
     cells = envelope.worst_cells(table.iloc[::-1])
     assert cells[envelope.CELL].to_numpy().tolist() == table[envelope.CELL].to_numpy().tolist()
-    assert cells.mean_return.tolist() == [111, -8, -8, 200, 200, 90] and "".join(cells.worst_attack) == "abbddf"
+    assert cells.mean_return.tolist() == [111, -8, -8, 90, -8, -50] and "".join(cells.worst_attack) == "abbdbf"

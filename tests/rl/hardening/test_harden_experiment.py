@@ -1,5 +1,6 @@
 """The experiment that hardens, and the pair that ships."""
 
+import json
 import zipfile
 
 import pandas as pd
@@ -83,6 +84,10 @@ def test_a_hardening_ends_with_a_map_that_is_no_kinder_than_its_table(brief, job
     assert (worst.defense, worst.perturbation) == ("learned", "worst_any_reading")
     assert cells["random", 0.2].iloc[-1] <= worst.mean_return and (folder / "envelope.png").exists()
     assert (cells["random", 0.2].iloc[2:] <= near.mean_return).all()  # from the radius of the 95% region on
+    said = json.loads((folder / "run.json").read_text())["said"]["where the hardened system holds"]
+    for line, threat in zip(said, [("random", 0.2), ("chosen", 0.2), ("random", 0.3), ("random", 0.4)], strict=False):
+        assert f"a {threat[0]} {threat[1]:.0%} of" in line
+        assert float(line.split()[-3]) == pytest.approx(cells[threat].iloc[-1], abs=0.05)
 
 
 @pytest.mark.parametrize(
