@@ -70,6 +70,11 @@ class Measured(NamedTuple):
         ends = ["ci_low", "ci_high"] if column == "mean_return" else [f"{column}_low", f"{column}_high"]
         return Estimate(*self.row(table, **where)[[column, *ends]].astype(float))
 
+    def undertrained(self, table: str = "summary", **where: Any) -> pd.DataFrame:
+        """The rows with these values whose attacker's learning curve was not flat."""
+        rows = self.rows(table, **where)
+        return rows[rows.filter(["undertrained"]).eq(True).any(axis=1)]
+
     def figure(self, name: str, caption: str, published: str | None = None) -> str:
         """Copy NAME.png into docs/figures, under the name `published` if given, and return its Markdown."""
         shutil.copyfile(self.folder / f"{name}.png", ROOT / f"docs/figures/{published or name}.png")

@@ -88,6 +88,7 @@ def in_words(cells: pd.DataFrame) -> list[str]:
     return [
         f"With any readings at a {cell.timing} {100 * cell.probability:.3g}% of the steps, "
         f"it keeps {plus_or_minus(cell.mean_return, cell.ci_high - cell.mean_return)}."
+        + " That attacker was still gaining when its training ended." * bool(cell.undertrained)
         for _, cell in widest.iterrows()
     ]
 

@@ -1,5 +1,7 @@
 """What a hardening gains, on CartPole and on two other tasks."""
 
+from collections.abc import Iterable
+
 from manual.cells import markdown, plus_minus
 from manual.commands import Command, Measured
 from manual.tables import table
@@ -29,6 +31,7 @@ _TASKS = {
         ("mujoco",),
     ),
 }
+_BEFORE_AND_AFTER = ["before: clean", "worst", "after: clean", "**worst**"]
 ENVELOPE = "The hardened pair's worst return, over the attacker's radius, rate and timing"
 
 
@@ -42,6 +45,17 @@ def _at_any_radius(run: Measured, timing: str, probability: float) -> str:
     return plus_minus(run.estimate("mean_return", "envelope", **widest))
 
 
+def _with_caveat(header: list[str], rows: list[list], runs: Iterable[Measured], defense: str) -> str:
+    """The table, and the first cells of those rows that a longer training of an attacker might lower."""
+    short = [
+        str(row[0]).partition(";")[0]
+        for row, run in zip(rows, runs, strict=True)
+        if len(run.undertrained(defense=defense)) or len(run.undertrained("envelope"))
+    ]
+    caveat = f"\n\nAn attacker reached its cap while still gaining in these rows: {', '.join(short)}."
+    return markdown(header, rows) + caveat * bool(short)
+
+
 @table(*PAIRS)
 def hardened_pair(*runs: Measured) -> str:
     rows = [
@@ -53,11 +67,11 @@ def hardened_pair(*runs: Measured) -> str:
         ]
         for seed, run in zip(SEEDS, runs, strict=True)
     ]
-    after = ["after: clean", "**worst**", "with chosen timing", "at 30% of the steps"]
+    header = ["seed", *_BEFORE_AND_AFTER, "with chosen timing", "at 30% of the steps"]
     first, name = runs[0], f"Seed {SEEDS[0]}"
     took = f"{name}'s run took {first.record['seconds'] / 60:.0f} minutes."
     figures = first.figure("worst_case", f"{name} under each attack", "hardened"), first.figure("envelope", ENVELOPE)
-    return "\n\n".join([markdown(["seed", "before: clean", "worst", *after], rows), took, *figures])
+    return "\n\n".join([_with_caveat(header, rows, runs, "learned+agent"), took, *figures])
 
 
 @table(*RULES)
@@ -66,7 +80,7 @@ def hardened_rule(*runs: Measured) -> str:
         [seed, _clean_and_worst(run, "learned")[0], _at_any_radius(run, "random", 0.2)]
         for seed, run in zip(RULE_SEEDS, runs, strict=True)
     ]
-    return markdown(["seed", "clean", "**worst**"], rows)
+    return _with_caveat(["seed", "clean", "**worst**"], rows, runs, "learned")
 
 
 @table(*_TASKS.values())
@@ -80,4 +94,4 @@ def hardened_tasks(*runs: Measured) -> str:
         ]
         for label, run in zip(_TASKS, runs, strict=True)
     ]
-    return markdown(["task; agent", "before: clean", "worst", "after: clean", "**worst**"], rows)
+    return _with_caveat(["task; agent", *_BEFORE_AND_AFTER], rows, runs, "learned+agent")

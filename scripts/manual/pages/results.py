@@ -18,8 +18,7 @@ def _label(run: Measured, defense: str) -> str:
 
 def _undertrained(run: Measured, **where: str) -> list[str]:
     """The defenses against which the learned attacker's curve was not flat."""
-    learned = run.rows(perturbation="learned_attack", **where)
-    return [f"`{name}`" for name in learned.defense[learned.filter(["undertrained"]).notna().any(axis=1)]]
+    return [f"`{name}`" for name in run.undertrained(perturbation="learned_attack", **where).defense]
 
 
 def _gain(run: Measured, first: dict, second: dict) -> Estimate:

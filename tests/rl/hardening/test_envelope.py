@@ -52,3 +52,13 @@ def test_an_attacker_can_do_whatever_one_with_a_smaller_radius_or_rate_did():
     cells = envelope.worst_cells(table.iloc[::-1])
     assert cells[envelope.CELL].to_numpy().tolist() == table[envelope.CELL].to_numpy().tolist()
     assert cells.mean_return.tolist() == [111, -8, -8, 90, -8, -50] and "".join(cells.worst_attack) == "abbdbf"
+
+
+def test_the_words_give_each_rates_widest_cell_and_say_whose_attacker_was_still_gaining():
+    cells = pd.DataFrame(product(["random"], [0.3, 0.2], [1, 9]), columns=envelope.CELL)
+    cells = cells.assign(mean_return=[200, 144, 480, 429], undertrained=[False, True, True, False])
+    assert envelope.in_words(cells.assign(ci_high=cells.mean_return + 17)) == [
+        "With any readings at a random 20% of the steps, it keeps 429 ± 17.",
+        "With any readings at a random 30% of the steps, it keeps 144 ± 17. "
+        "That attacker was still gaining when its training ended.",
+    ]
