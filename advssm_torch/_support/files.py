@@ -37,7 +37,9 @@ def labelled(labels: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
 
 
 def _text_columns(table: pd.DataFrame) -> list[str]:
-    return [name for name in table if pd.api.types.is_string_dtype(table[name].dtype)]
+    """pandas keeps truth values with gaps as objects too. As text, "False" would count as true."""
+    objects = [name for name in table if pd.api.types.is_string_dtype(table[name].dtype)]
+    return [name for name in objects if pd.api.types.infer_dtype(table[name]) != "boolean"]
 
 
 def _protect(cells: pd.Series) -> pd.Series:

@@ -14,7 +14,9 @@ from advssm_torch.runner.terminal import table_lines
 
 
 @pytest.mark.parametrize("long", [1, 100])
-@pytest.mark.parametrize("extra", [{}, {"quoted": ['a,"b"', "c", "d"]}, {"flag": [True, False, True]}])
+@pytest.mark.parametrize(
+    "extra", [{}, {"quoted": ['a,"b"', "c", "d"]}, {"flag": [True, False, True]}, {"flag": [True, np.nan, False]}]
+)
 def test_a_table_reads_back_alike_by_either_writer(tmp_path, monkeypatch, long, extra):
     monkeypatch.setattr(files, "_LONG_TABLE", long)
     numbers = {"whole": [1.0, 2.0, 3.0], "real": [1e-300, np.nan, 0.1], "stamp": [1_700_000_000_508_456_789, 0, -1]}
