@@ -23,6 +23,7 @@ _RATES = (0.5, 1.0, RAISED_RATE, 2.0)  # in multiples of the threat's
 _RADII = (0.3, 0.6, 1.0, 1.4, 2.2, 1e6)  # in multiples of that of the 95% region
 _ROUNDS, _KEPT, _YOUNG, _STEP = 3, 3, 3, 0.35  # of the search at each radius
 _REPORTED = 2_000_000  # a key of episodes that no attack's practice reaches
+_STILL_GAINING = " That attacker was still gaining when its training ended."
 
 
 class _Found(NamedTuple):
@@ -88,7 +89,8 @@ def in_words(cells: pd.DataFrame) -> list[str]:
     return [
         f"With any readings at a {cell.timing} {100 * cell.probability:.3g}% of the steps, "
         f"it keeps {plus_or_minus(cell.mean_return, cell.ci_high - cell.mean_return)}."
-        + " That attacker was still gaining when its training ended." * bool(cell.undertrained)
+        + _STILL_GAINING
+        * bool(cell.undertrained)
         for _, cell in widest.iterrows()
     ]
 

@@ -52,8 +52,8 @@ def _with_caveat(header: list[str], rows: list[list], runs: Iterable[Measured], 
         for row, run in zip(rows, runs, strict=True)
         if len(run.undertrained(defense=defense)) or len(run.undertrained("envelope"))
     ]
-    caveat = f"\n\nAn attacker reached its cap while still gaining in these rows: {', '.join(short)}."
-    return markdown(header, rows) + caveat * bool(short)
+    caveat = "Some attacker was still gaining when its training ended, so these rows may be too high"
+    return markdown(header, rows) + f"\n\n{caveat}: {', '.join(short)}." * bool(short)
 
 
 @table(*PAIRS)
