@@ -23,7 +23,6 @@ _RATES = (0.5, 1.0, RAISED_RATE, 2.0)  # in multiples of the threat's
 _RADII = (0.3, 0.6, 1.0, 1.4, 2.2, 1e6)  # in multiples of that of the 95% region
 _ROUNDS, _KEPT, _YOUNG, _STEP = 3, 3, 3, 0.35  # of the search at each radius
 _REPORTED = 2_000_000  # a key of episodes that no attack's practice reaches
-_STILL_GAINING = " That attacker was still gaining when its training ended."
 
 
 class _Found(NamedTuple):
@@ -86,13 +85,13 @@ def worst_cells(table: pd.DataFrame) -> pd.DataFrame:
 def in_words(cells: pd.DataFrame) -> list[str]:
     """A sentence for each rate and timing, from the `worst_cells` of the widest radius."""
     widest = cells[cells.radius == cells.radius.max()].sort_values(["probability", "timing"], ascending=[True, False])
-    return [
-        f"With any readings at a {cell.timing} {100 * cell.probability:.3g}% of the steps, "
-        f"it keeps {plus_or_minus(cell.mean_return, cell.ci_high - cell.mean_return)}."
-        + _STILL_GAINING
-        * bool(cell.undertrained)
-        for _, cell in widest.iterrows()
-    ]
+    return [_sentence(cell) for _, cell in widest.iterrows()]
+
+
+def _sentence(cell: pd.Series) -> str:
+    kept = plus_or_minus(cell.mean_return, cell.ci_high - cell.mean_return)
+    caveat = " That attacker was still gaining when its training ended." if cell.undertrained else ""
+    return f"With any readings at a {cell.timing} {100 * cell.probability:.3g}% of the steps, it keeps {kept}.{caveat}"
 
 
 def _play(victim: Victim, name: str, find: Callable[[Victim], _Found], episodes: int) -> pd.DataFrame:
